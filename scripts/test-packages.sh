@@ -1,0 +1,21 @@
+# Sourced by setup.sh: the real parts that the tests run against.
+
+want curl command -v curl
+want openssl command -v openssl
+want gcc command -v cc
+want libp11-kit-dev any_file /usr/include/p11-kit-1/p11-kit/pkcs11.h
+want p11-kit command -v p11-kit
+want p11-kit-modules any_file /usr/lib/*/pkcs11/p11-kit-client.so
+want libnss3-tools command -v certutil
+want opensc command -v pkcs11-tool
+want postgresql any_file /usr/lib/postgresql/*/bin/postgres
+want chromium command -v chromium
+want prometheus command -v promtool
+want systemd command -v systemd-analyze
+want python3-jwt /usr/bin/python3 -c 'import jwt'
+want python3-cryptography /usr/bin/python3 -c 'import cryptography'
+want python3-grpcio /usr/bin/python3 -c 'import grpc'
+want python3-grpc-tools /usr/bin/python3 -c 'import grpc_tools'
+want python3-protobuf /usr/bin/python3 -c 'import google.protobuf'
+want golang-go command -v go
+want golang-github-coreos-go-oidc-dev any_file /usr/share/gocode/src/github.com/coreos/go-oidc/*.go
