@@ -1,0 +1,122 @@
+import type { Client } from './clients.js';
+import { rfc3339 } from './clock.js';
+import { sameJson, type Json, type JsonObject } from './json.js';
+import type { Key, Ring } from './ring.js';
+import { snakeCase } from './text.js';
+import { isEarly, nextActivation, readyAt, type Moment } from './timing.js';
+
+// Events are derived from what a transaction changed, so no change can forget its event.
+
+/** Who made a change, and why. */
+export interface Author {
+  actor: string;
+  reason: string | null;
+  requestId: string | null;
+}
+
+export interface Change {
+  action: string;
+  target: string;
+  keySet: string | null;
+  details: JsonObject;
+}
+
+export interface AuditEvent extends Author, Change {
+  id: number;
+  createdAt: number;
+}
+
+export function systemAuthor(name: 'scheduler' | 'init' | 'dev', reason: string | null = null): Author {
+  return { actor: `keyturn:${name}`, reason, requestId: null };
+}
+
+function snakeCased(fields: object): JsonObject {
+  return Object.fromEntries(Object.entries(fields).map(([name, value]) => [snakeCase(name), value as Json]));
+}
+
+function differences(before: JsonObject, after: JsonObject): JsonObject {
+  const changed = Object.entries(after).filter(([name, value]) => !sameJson(before[name], value));
+  return Object.fromEntries(changed.map(([name, to]) => [name, { from: before[name] ?? null, to }]));
+}
+
+function setChanges(before: Ring | undefined, { set }: Ring): [string, JsonObject][] {
+  if (!before) return [['key_set.created', snakeCased(set.settings)]];
+  if (set.deletedAt !== before.set.deletedAt) return [['key_set.deleted', {}]];
+  if (set.settings === before.set.settings) return [];
+  return [['key_set.updated', differences(snakeCased(before.set.settings), snakeCased(set.settings))]];
+}
+
+function keyChanges(before: Ring, after: Ring, key: Key, moment: Moment): [string, JsonObject][] {
+  const old = before.keys.find(({ id }) => id === key.id);
+  const until = { published_until: rfc3339(key.publishedUntil ?? 0) };
+  const events: [string, JsonObject][] = [];
+  if (!old) {
+    events.push([
+      key.adopted ? 'key.adopted' : 'key.created',
+      { algorithm: key.algorithm, object_id: key.objectId },
+    ]);
+  }
+  if (key.state !== (old?.state ?? 'pending')) {
+    if (key.state === 'active')
+      events.push(['key.activated', { early: isEarly(before, old ?? key, moment) }]);
+    else events.push([`key.${key.state}`, key.state === 'retired' ? until : {}]);
+  } else if (key.requestedAt !== (old?.requestedAt ?? null)) {
+    const at = key.requestedAt === null ? undefined : nextActivation(after, moment)?.at;
+    events.push(at === undefined ? ['key.unscheduled', {}] : ['key.scheduled', { activate_at: rfc3339(at) }]);
+  } else if (old && key.publishedUntil !== old.publishedUntil) {
+    events.push(['key.extended', until]);
+  }
+  if (old && key.servedSince !== old.servedSince) {
+    events.push(['key.postponed', { ready_at: rfc3339(readyAt(after, key, moment)) }]);
+  }
+  if (old && key.destroyedAt !== old.destroyedAt) events.push(['key.destroyed', {}]);
+  return events;
+}
+
+export function ringChanges(before: Ring | undefined, after: Ring, moment: Moment): Change[] {
+  const keySet = after.set.name;
+  const untouched = new Set(before?.keys);
+  return [
+    ...setChanges(before, after).map(([action, details]) => ({ action, target: keySet, keySet, details })),
+    ...after.keys
+      .filter((key) => !untouched.has(key))
+      .flatMap((key) =>
+        keyChanges(before ?? { ...after, keys: [] }, after, key, moment).map(([action, details]) => ({
+          action,
+          target: key.id,
+          keySet,
+          details: { kid: key.kid, ...details },
+        })),
+      ),
+  ];
+}
+
+function shownOf({ name, scopes, policy, expiresAt, certificateName }: Client): JsonObject {
+  return snakeCased({
+    name,
+    scopes,
+    policy: policy && snakeCased(policy),
+    expiresAt: expiresAt && rfc3339(expiresAt),
+    certificateName,
+  });
+}
+
+/** `before` is absent for a new client, `after` for a deleted one. */
+export function clientChanges(before: Client | undefined, after: Client | undefined): Change[] {
+  const event = (action: string, client: Client, details: JsonObject): Change => ({
+    action: `client.${action}`,
+    target: client.id,
+    keySet: null,
+    details: { client: client.name, ...details },
+  });
+  if (!after) return before ? [event('deleted', before, {})] : [];
+  if (!before) return [event('created', after, shownOf(after))];
+  const events: Change[] = [];
+  const changed = differences(shownOf(before), shownOf(after));
+  if (Object.keys(changed).length > 0) events.push(event('updated', after, changed));
+  if (after.credentialHash !== before.credentialHash) {
+    const overlapEnd = after.previousExpiresAt && rfc3339(after.previousExpiresAt);
+    events.push(event('credential_replaced', after, { previous_token_expires_at: overlapEnd }));
+  }
+  return events;
+}

@@ -1,0 +1,81 @@
+import { conflict, invalid } from './errors.js';
+import { checkPolicy, type Policy } from './policy.js';
+import { checkName, quote } from './text.js';
+import { isUuid } from './uuid.js';
+
+export const SCOPES = ['read', 'sign', 'admin'] as const;
+export type Scope = (typeof SCOPES)[number];
+
+/** What an admin decides about a client. */
+export interface ClientProfile {
+  readonly name: string;
+  readonly scopes: readonly Scope[];
+  readonly policy: Policy | null;
+  readonly expiresAt: number | null;
+  readonly certificateName: string | null;
+}
+
+export interface Client extends ClientProfile {
+  readonly id: string;
+  readonly credentialHash: string | null;
+  /** A replaced credential, which works until `previousExpiresAt`. */
+  readonly previousHash: string | null;
+  readonly previousExpiresAt: number | null;
+  readonly createdAt: number;
+  readonly updatedAt: number;
+}
+
+/** The audit trail's names for actors that are not clients. */
+const RESERVED_NAME = /^(keyturn|oidc):/i;
+
+export function hasScope(scopes: readonly Scope[], needed: Scope): boolean {
+  return scopes.includes(needed) || (needed === 'read' && scopes.includes('admin'));
+}
+
+export function checkScopes(names: readonly string[]): Scope[] {
+  const unknown = names.find((name) => !SCOPES.includes(name as Scope));
+  if (unknown !== undefined) throw invalid(`scope ${quote(unknown)} is unknown; use ${SCOPES.join(', ')}`);
+  if (names.length === 0) throw invalid(`scopes must name at least one of ${SCOPES.join(', ')}`);
+  return [...new Set(names as Scope[])];
+}
+
+/** Checks a profile. `before` is the client as it stands, if it exists. */
+export function checkProfile(profile: ClientProfile, now: number, before?: Client): void {
+  const { name, policy, expiresAt, certificateName } = profile;
+  checkName('name', name, 128);
+  if (RESERVED_NAME.test(name)) throw invalid('name must not start with "keyturn:" or "oidc:"');
+  // A client is addressed by its id or its name, as one segment of a path.
+  if (isUuid(name) || /^\.\.?$/.test(name)) throw invalid('name must not be a UUID, "." or ".."');
+  checkScopes(profile.scopes);
+  if (policy) checkPolicy(policy);
+  if (expiresAt !== null && expiresAt !== before?.expiresAt && expiresAt <= now) {
+    throw invalid('expires_at is in the past; to stop a client now, delete it');
+  }
+  if (certificateName !== null) checkName('certificate_name', certificateName, 1024);
+}
+
+export function isExpired(client: Client, now: number): boolean {
+  return client.expiresAt !== null && client.expiresAt <= now;
+}
+
+/** Refuses a change that would lock every admin out, now or later. `after` is absent for a deletion. */
+export function checkAdminRemains(
+  all: Client[],
+  before: Client,
+  after: Client | undefined,
+  now: number,
+): void {
+  const adminUntil = (client: Client | undefined): number =>
+    client?.scopes.includes('admin') && !isExpired(client, now) ? (client.expiresAt ?? Infinity) : 0;
+  const others = all.filter((client) => client.id !== before.id);
+  if (
+    adminUntil(after) < adminUntil(before) &&
+    !others.some((other) => adminUntil(other) >= adminUntil(before))
+  ) {
+    const lasting = others.some((other) => adminUntil(other) > 0) ? ' that does not expire sooner' : '';
+    throw conflict(
+      `client ${quote(before.name)} is the last admin${lasting}, so it cannot be deleted, demoted or made to expire; ` +
+        'create another admin first',
+    );
+  }
+}

@@ -1,0 +1,60 @@
+/** The gRPC statuses that Keyturn answers with, and the HTTP status of each. */
+export const HTTP_STATUS = {
+  canceled: 499,
+  invalid_argument: 400,
+  deadline_exceeded: 504,
+  not_found: 404,
+  already_exists: 409,
+  permission_denied: 403,
+  resource_exhausted: 429,
+  failed_precondition: 400,
+  unimplemented: 501,
+  internal: 500,
+  unavailable: 503,
+  unauthenticated: 401,
+} as const;
+
+export type ErrorCode = keyof typeof HTTP_STATUS;
+
+/** A refusal whose message is fit for the caller. Any other error is a fault, and its message stays in the log. */
+export class KeyturnError extends Error {
+  readonly code: ErrorCode;
+  /** Seconds after which the same call may succeed. */
+  readonly retryAfter: number | undefined;
+
+  constructor(code: ErrorCode, message: string, retryAfter?: number) {
+    // Under overload most calls end here, and a stack trace would be most of their cost.
+    const limit = Error.stackTraceLimit;
+    Error.stackTraceLimit = 0;
+    super(message);
+    Error.stackTraceLimit = limit;
+    this.code = code;
+    this.retryAfter = retryAfter;
+  }
+}
+
+/** A fault in the set-up, which no restart cures. */
+export class ConfigError extends Error {}
+
+export function invalid(message: string): KeyturnError {
+  return new KeyturnError('invalid_argument', message);
+}
+
+export function conflict(message: string): KeyturnError {
+  return new KeyturnError('failed_precondition', message);
+}
+
+export function unavailable(message: string): KeyturnError {
+  return new KeyturnError('unavailable', message, 1);
+}
+
+export function messageOf(error: unknown): string {
+  // A connection tried on several addresses fails with an empty message of its own.
+  if (error instanceof AggregateError && error.errors.length > 0) return messageOf(error.errors[0]);
+  return error instanceof Error ? error.message : String(error);
+}
+
+/** The `code` that Node and the database drivers put on their errors. */
+export function systemCodeOf(error: unknown): string | undefined {
+  return error instanceof Error && 'code' in error && typeof error.code === 'string' ? error.code : undefined;
+}

@@ -1,0 +1,111 @@
+import { rfc3339 } from './clock.js';
+import { conflict } from './errors.js';
+import { isPublished, publishedKeys, withKeys, withSet, type Key, type KeyPair, type Ring } from './ring.js';
+import { quote } from './text.js';
+import { isEarly, readyAt, type Moment } from './timing.js';
+
+// What can be done to a key. Each function returns the next ring or refuses.
+
+export function checkRoom(ring: Ring): void {
+  const { name, settings, replacementDue } = ring.set;
+  if (!replacementDue && publishedKeys(ring).length >= settings.maxPublishedKeys) {
+    throw conflict(
+      `key set ${quote(name)} has reached max_published_keys (${settings.maxPublishedKeys}); ` +
+        'raise it, revoke an unused key or wait for a retired one to expire',
+    );
+  }
+}
+
+export function publish(ring: Ring, pair: KeyPair, { now }: Moment): Ring {
+  checkRoom(ring);
+  const key: Key = {
+    ...pair,
+    state: 'pending',
+    createdAt: now,
+    updatedAt: now,
+    servedSince: now,
+    seenAt: now,
+    requestedAt: null,
+    activatedAt: null,
+    retiredAt: null,
+    publishedUntil: null,
+    destroyedAt: null,
+    longestTtl: 0,
+    revocationReason: null,
+  };
+  return withSet({ ...ring, keys: [...ring.keys, key] }, { jwksChangedAt: now });
+}
+
+function checkPublished(key: Key, verb: string): void {
+  if (!isPublished(key)) {
+    throw conflict(`key ${key.id} is ${key.state}, which is final, so it cannot be ${verb}; use another key`);
+  }
+}
+
+/** Refuses an activation, or returns the warning that goes with it, if any. */
+export function checkActivation(ring: Ring, key: Key, moment: Moment, force: boolean): string | undefined {
+  checkPublished(key, 'activated');
+  if (!isEarly(ring, key, moment)) return undefined;
+  const risk =
+    `key ${key.id} has been published for less than publish_delay, ` +
+    `so verifiers may reject its JWTs until ${rfc3339(readyAt(ring, key, moment))}`;
+  if (ring.set.settings.strictActivation && !force) {
+    throw conflict(`${risk}, and the set has strict_activation; use Rotate, wait, or pass force`);
+  }
+  return `${risk}; Rotate waits for them`;
+}
+
+export function activate(ring: Ring, target: Key, { now, staleness }: Moment): Ring {
+  checkPublished(target, 'activated');
+  if (target.state === 'active') return ring;
+  const { maxTtl, expiryMargin } = ring.set.settings;
+  const next = withKeys(ring, (key) => {
+    if (key.id === target.id) {
+      const longestTtl = Math.max(key.longestTtl, maxTtl);
+      const cleared = { requestedAt: null, retiredAt: null, publishedUntil: null };
+      return { state: 'active', activatedAt: now, updatedAt: now, longestTtl, ...cleared };
+    }
+    if (key.state === 'active') {
+      const publishedUntil = now + (key.longestTtl + expiryMargin) * 1000 + staleness;
+      return { state: 'retired', retiredAt: now, updatedAt: now, publishedUntil };
+    }
+    // Any activation answers a waiting Rotate. A second one right behind it would undo an operator's choice.
+    return key.requestedAt === null ? undefined : { requestedAt: null, updatedAt: now };
+  });
+  return withSet(next, { replacementDue: false });
+}
+
+/** Makes a pending key the one that the next rotation activates, as soon as it is ready. */
+export function requestRotation(ring: Ring, id: string, { now }: Moment): Ring {
+  return withKeys(ring, (key) => {
+    if ((key.id === id) === (key.requestedAt !== null)) return undefined;
+    return { requestedAt: key.id === id ? now : null, updatedAt: now };
+  });
+}
+
+export function revoke(ring: Ring, target: Key, moment: Moment, why: string | null, replace: boolean): Ring {
+  checkPublished(target, 'revoked');
+  const { now } = moment;
+  const wasActive = target.state === 'active';
+  const final: Partial<Key> = {
+    state: 'revoked',
+    updatedAt: now,
+    publishedUntil: now,
+    retiredAt: wasActive ? now : target.retiredAt,
+    requestedAt: null,
+    revocationReason: why,
+  };
+  const next = withSet(
+    withKeys(ring, (key) => (key.id === target.id ? final : undefined)),
+    { jwksChangedAt: now, replacementDue: replace && (wasActive || ring.set.replacementDue) },
+  );
+  // The oldest pending key is the one that most verifiers have, whichever one Rotate chose.
+  const heir = next.keys.find((key) => key.state === 'pending');
+  return next.set.replacementDue && heir ? activate(next, heir, moment) : next;
+}
+
+export function markDestroyed(ring: Ring, id: string, { now }: Moment): Ring {
+  return withKeys(ring, (key) =>
+    key.id === id && key.destroyedAt === null ? { destroyedAt: now, updatedAt: now } : undefined,
+  );
+}

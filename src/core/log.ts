@@ -1,0 +1,8 @@
+export type LogFields = Record<string, unknown>;
+
+/** `event` is a stable dotted name, such as `jwt.signed`. */
+export interface Log {
+  info(event: string, fields?: LogFields): void;
+  warn(event: string, fields?: LogFields): void;
+  error(event: string, fields?: LogFields): void;
+}
