@@ -1,0 +1,177 @@
+import { KeyturnError, unavailable } from '../core/errors.js';
+import type { Binding, Bindings } from './bindings.js';
+import { FairQueue } from './fair-queue.js';
+import type { HsmOptions } from './options.js';
+import type { Fault, FaultData, Frame, FrameResult, HsmKey } from './protocol.js';
+import type { Lane, Link, Supervisor } from './supervisor.js';
+
+/** Who waits for a signature. */
+export interface Waiter {
+  /** Waiters of one flow share one turn. */
+  flow: string;
+  /** Why the signature is no longer wanted, if it is not. */
+  gone(): KeyturnError | undefined;
+}
+
+interface Job {
+  key: HsmKey;
+  input: string;
+  waiter: Waiter;
+  faults: number;
+  resolve(signature: string): void;
+  reject(error: unknown): void;
+}
+
+interface Sent {
+  job: Job;
+  binding: Binding;
+}
+
+/** A frame is long enough to spread the cost of the trip, and short enough that a newcomer hardly waits. */
+const FRAME_MS = 2;
+const FRAME_JOBS = 32;
+/** A second frame keeps a thread busy while the answer to its first travels. */
+const FRAMES_IN_FLIGHT = 2;
+/** One for each step of recovery. */
+const RETRIES = 3;
+
+/** Queues signatures, and feeds them to the signing threads in frames. */
+export class Dispatcher {
+  private readonly queue = new FairQueue<Job>();
+  /** Jobs that wait for their key to be found. */
+  private parked = 0;
+  private scheduled = false;
+  private readonly full: KeyturnError;
+
+  constructor(
+    private readonly supervisor: Supervisor,
+    private readonly bindings: Bindings,
+    private readonly options: HsmOptions,
+  ) {
+    const message = `the queue of ${options.maxQueue} signatures is full; retry later`;
+    this.full = new KeyturnError('resource_exhausted', message, 1);
+    supervisor.onChange(() => {
+      this.schedule();
+    });
+  }
+
+  get depth(): number {
+    return this.queue.size + this.parked;
+  }
+
+  sign(key: HsmKey, input: string, waiter: Waiter): Promise<string> {
+    if (!this.supervisor.link && !this.supervisor.holding) return Promise.reject(this.supervisor.refusal);
+    if (this.depth >= this.options.maxQueue) {
+      const evicted = this.queue.evictFor(waiter.flow);
+      if (!evicted) return Promise.reject(this.full);
+      evicted.reject(this.full);
+    }
+    return new Promise((resolve, reject) => {
+      this.queue.push(waiter.flow, { key, input, waiter, faults: 0, resolve, reject });
+      this.schedule();
+    });
+  }
+
+  /** Waits for the end of this turn of the event loop, so that requests read together travel together. */
+  private schedule(): void {
+    if (this.scheduled || this.queue.size === 0) return;
+    this.scheduled = true;
+    setImmediate(() => {
+      this.scheduled = false;
+      this.dispatch();
+    });
+  }
+
+  private dispatch(): void {
+    const { link, holding } = this.supervisor;
+    if (!link) {
+      while (!holding && this.queue.size > 0) this.queue.take()?.reject(this.supervisor.refusal);
+      return;
+    }
+    for (let busy = 0; busy < FRAMES_IN_FLIGHT; busy++) {
+      const lanes = link.lanes.filter(({ channel }) => channel.pending === busy);
+      lanes.forEach((lane, index) => {
+        const sent = this.fillFrame(Math.ceil(this.queue.size / (lanes.length - index)));
+        if (sent.length > 0) this.send(link, lane, sent);
+      });
+    }
+    // A lane shared with the manager may be taken by its calls, whose end is not reported here.
+    if (this.queue.size > 0 && link.sessions === 1) {
+      void link.manager.idle().then(() => {
+        this.schedule();
+      });
+    }
+  }
+
+  private fillFrame(share: number): Sent[] {
+    const sent: Sent[] = [];
+    for (let cost = 0; cost < FRAME_MS && sent.length < Math.min(share, FRAME_JOBS);) {
+      const job = this.queue.take();
+      if (!job) break;
+      const gone = job.waiter.gone();
+      const binding = this.bindings.get(job.key);
+      if (gone) job.reject(gone);
+      else if (!binding) void this.park(job);
+      else {
+        sent.push({ job, binding });
+        cost += binding.cost;
+      }
+    }
+    return sent;
+  }
+
+  private async park(job: Job): Promise<void> {
+    this.parked++;
+    try {
+      await this.bindings.find(job.key);
+      this.queue.putBack(job.waiter.flow, job);
+      this.schedule();
+    } catch (error) {
+      job.reject(error);
+    } finally {
+      this.parked--;
+    }
+  }
+
+  private send(link: Link, { channel, session }: Lane, sent: Sent[]): void {
+    const frame: Frame = { session, verifyAll: this.options.verifyAll, keys: [], jobs: [] };
+    for (const { job, binding } of sent) {
+      const known = frame.keys.indexOf(binding.key);
+      frame.jobs.push([known < 0 ? frame.keys.push(binding.key) - 1 : known, job.input]);
+    }
+    channel.call('sign', frame, this.options.timeout).then(
+      (result) => {
+        this.settle(link, sent, result);
+      },
+      (fault: unknown) => {
+        // Any job of the frame may be the one that took the host down.
+        for (const each of sent.reverse()) this.retry(link, each, (fault as Fault).data);
+        this.schedule();
+      },
+    );
+  }
+
+  private settle(link: Link, sent: Sent[], { signatures, milliseconds, fault }: FrameResult): void {
+    const [next, ...rest] = sent.slice(signatures.length);
+    for (const { job } of rest.reverse()) this.queue.putBack(job.waiter.flow, job);
+    if (next && fault) this.retry(link, next, fault);
+    else if (next) this.queue.putBack(next.job.waiter.flow, next.job);
+
+    signatures.forEach((signature, index) => {
+      const { job, binding } = sent[index] as Sent;
+      // An ECDSA signature made just before a bad one may have gone unchecked.
+      if (fault?.kind === 'refused' && binding === next?.binding) this.queue.putBack(job.waiter.flow, job);
+      else job.resolve(signature);
+      binding.cost += (milliseconds / signatures.length - binding.cost) / 8;
+    });
+    this.schedule();
+  }
+
+  /** A key's fault is first met by finding the key again; anything else, or one that stays, by a new link. */
+  private retry(link: Link, { job, binding }: Sent, { kind, message }: FaultData): void {
+    if (kind === 'refused') this.bindings.drop(binding);
+    if (kind !== 'refused' || job.faults === RETRIES - 1) this.supervisor.lose(link, message);
+    if (kind === 'hung' || job.faults++ >= RETRIES) job.reject(unavailable(`${message}; try again`));
+    else this.queue.putBack(job.waiter.flow, job);
+  }
+}

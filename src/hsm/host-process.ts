@@ -1,0 +1,88 @@
+import { spawn, type ChildProcess } from 'node:child_process';
+import type { Duplex } from 'node:stream';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { fileURLToPath } from 'node:url';
+import { Channel } from './channel.js';
+import { FIRST_FD, Fault } from './protocol.js';
+
+// By way of dist/, so that this also holds when the tests run the source.
+const ENTRY = fileURLToPath(new URL('../../dist/hsm/host/main.js', import.meta.url));
+const CLOSE_MS = 1000;
+
+/** The vendor's variables pass; ours, which may hold secrets, and those that load code into Node do not. */
+function environment(extra: NodeJS.ProcessEnv): NodeJS.ProcessEnv {
+  const kept = Object.entries(process.env).filter(([name]) => !/^(KEYTURN_|NODE_|PG)/.test(name));
+  return { ...Object.fromEntries(kept), ...extra };
+}
+
+/** The child process that loads the module, with a channel to each of its threads. */
+export class HostProcess {
+  readonly manager: Channel;
+  readonly signers: Channel[];
+  private readonly child: ChildProcess;
+  private readonly exited: Promise<unknown>;
+  private ended = false;
+
+  constructor(
+    threads: number,
+    env: NodeJS.ProcessEnv,
+    private readonly onEnd: (fault: Fault) => void,
+  ) {
+    // A module may print anything, the PIN included, so its output goes nowhere.
+    const stdio = ['pipe', 'ignore', 'ignore', ...Array<'pipe'>(threads).fill('pipe')] as const;
+    this.child = spawn(process.execPath, [ENTRY, String(threads)], {
+      stdio: [...stdio],
+      env: environment(env),
+    });
+    this.exited = new Promise<void>((resolve) => {
+      const ended = (how: string): void => {
+        this.kill(new Fault({ kind: 'connection', message: `the PKCS#11 host process ${how}` }));
+        resolve();
+      };
+      this.child.on('exit', (code, signal) => {
+        ended(`ended with ${signal ?? `exit code ${String(code)}`}`);
+      });
+      this.child.on('error', (error) => {
+        ended(`could not start: ${error.message}`);
+      });
+    });
+    const channel = (index: number): Channel =>
+      new Channel(this.child.stdio[FIRST_FD + index] as Duplex, (fault) => {
+        this.kill(fault);
+      });
+    this.manager = channel(0);
+    this.signers = Array.from({ length: threads - 1 }, (_, index) => channel(index + 1));
+  }
+
+  get alive(): boolean {
+    return !this.ended;
+  }
+
+  get pid(): number | undefined {
+    return this.child.pid;
+  }
+
+  /** Every call has a time-out, so this ends. */
+  async idle(): Promise<void> {
+    await Promise.all([this.manager, ...this.signers].map((channel) => channel.idle()));
+  }
+
+  /** Lets the calls under way finish, closes the token and ends the process. */
+  async stop(): Promise<void> {
+    await this.idle();
+    await this.manager.call('close', null, CLOSE_MS).catch(() => undefined);
+    this.kill(new Fault({ kind: 'connection', message: 'the token was closed' }));
+    // A process stuck in a driver may not die, and must not hold up its successor.
+    await Promise.race([this.exited, sleep(CLOSE_MS, undefined, { ref: false })]);
+  }
+
+  private kill(fault: Fault): void {
+    if (this.ended) return;
+    this.ended = true;
+    this.child.kill('SIGKILL');
+    // Undefined only if the constructor failed, for want of file descriptors.
+    if ((this.manager as Channel | undefined) === undefined) return;
+    for (const channel of [this.manager, ...this.signers]) channel.break(fault);
+    this.onEnd(fault);
+  }
+}

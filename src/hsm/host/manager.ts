@@ -1,0 +1,58 @@
+import type graphene from 'graphene-pk11';
+import { Fault, type ManagerOperations } from '../protocol.js';
+import { Connection } from './connection.js';
+import { describe, refusal } from './faults.js';
+import { loadModule } from './module.js';
+import { bind, destroy, generate, inspect, list } from './objects.js';
+import { readPinFile } from './pin.js';
+import { provision } from './provision.js';
+
+let module: graphene.Module | undefined;
+let connection: Connection | undefined;
+
+/**
+ * Return values do not tell a lost connection from a refusal: a logged-out token just finds no key, and a full disk
+ * is a general error. So a failure counts as a refusal only if the token is well afterwards.
+ */
+function onToken<A, R>(work: (connection: Connection, args: A) => R): (args: A) => R {
+  return (args) => {
+    if (!connection) throw new Fault({ kind: 'connection', message: 'the token is not open' });
+    try {
+      return work(connection, args);
+    } catch (error) {
+      connection.check();
+      throw error instanceof Fault ? error : refusal(`the token answered ${describe(error)}`, 'unavailable');
+    }
+  };
+}
+
+export const managerOperations: ManagerOperations = {
+  connect(args) {
+    module ??= loadModule(args.uri.modulePath, args.parameters);
+    connection?.close();
+    connection = undefined;
+    connection = new Connection(module, args);
+    return { token: connection.info, sessions: connection.handles.map((handle) => handle.toString('hex')) };
+  },
+  ping() {
+    connection?.check();
+    return null;
+  },
+  bind: onToken(bind),
+  generate: onToken(generate),
+  inspect: onToken(inspect),
+  list: onToken(list),
+  destroy: onToken(destroy),
+  provision({ modulePath, label, pinFile }) {
+    module ??= loadModule(modulePath, undefined);
+    provision(module, label, readPinFile(pinFile));
+    return null;
+  },
+  close() {
+    // The object is kept, since collecting it would unload the module under the other threads.
+    connection?.close();
+    connection = undefined;
+    module?.finalize();
+    return null;
+  },
+};

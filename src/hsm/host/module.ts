@@ -1,0 +1,97 @@
+import { existsSync } from 'node:fs';
+import graphene from 'graphene-pk11';
+import pkcs11js from 'pkcs11js';
+import { messageOf } from '../../core/errors.js';
+import { quote } from '../../core/text.js';
+import { Fault } from '../protocol.js';
+import { TOKEN_ATTRIBUTES, type Pkcs11Uri, type TokenAttribute } from '../uri.js';
+import { returnValueOf } from './faults.js';
+
+export function loadModule(path: string, parameters: string | undefined): graphene.Module {
+  let module;
+  try {
+    module = graphene.Module.load(path);
+  } catch (error) {
+    const cause = path.includes('/') && !existsSync(path) ? 'there is no such file' : messageOf(error);
+    const message = `cannot load the PKCS#11 module ${quote(path)}: ${cause}; check module-path`;
+    throw new Fault({ kind: 'config', message });
+  }
+  try {
+    module.initialize({
+      flags: pkcs11js.CKF_OS_LOCKING_OK,
+      // The bindings drop the last character.
+      ...(parameters !== undefined && { libraryParameters: `${parameters} ` }),
+    });
+  } catch (error) {
+    const name = returnValueOf(error);
+    if (name !== 'CKR_ARGUMENTS_BAD' && name !== 'CKR_CANT_LOCK') throw error;
+    const cure = name === 'CKR_CANT_LOCK' ? 'it must support threads' : 'check --pkcs11-parameters';
+    throw new Fault({
+      kind: 'config',
+      message: `the PKCS#11 module would not initialise (${name}); ${cure}`,
+    });
+  }
+  return module;
+}
+
+export interface Place {
+  slot: graphene.Slot;
+  token: graphene.Token;
+}
+
+/** Every token that answers. One broken reader must not hide the others. */
+export function tokensOf(module: graphene.Module): Place[] {
+  const slots = module.getSlots(true);
+  return Array.from({ length: slots.length }, (_, index) => {
+    try {
+      const slot = slots.items(index);
+      return [{ slot, token: slot.getToken() }];
+    } catch {
+      return [];
+    }
+  }).flat();
+}
+
+export function isInitialised({ token }: Place): boolean {
+  return (token.flags & pkcs11js.CKF_TOKEN_INITIALIZED) !== 0;
+}
+
+function matches({ slot, token }: Place, wanted: Pkcs11Uri['attributes']): boolean {
+  const { manufacturerID, libraryDescription, libraryVersion } = slot.module;
+  const text = (actual: string) => (value: string) => value.trim().normalize() === actual.normalize();
+  const tests: Record<TokenAttribute, (value: string) => boolean> = {
+    token: text(token.label),
+    serial: text(token.serialNumber),
+    manufacturer: text(token.manufacturerID),
+    model: text(token.model),
+    'slot-id': (value) => BigInt(value) === BigInt(`0x${Buffer.from(slot.handle).reverse().toString('hex')}`),
+    'slot-description': text(slot.slotDescription),
+    'slot-manufacturer': text(slot.manufacturerID),
+    'library-manufacturer': text(manufacturerID),
+    'library-description': text(libraryDescription),
+    'library-version': (value) => {
+      const [major, minor = 0] = value.split('.').map(Number);
+      return major === libraryVersion.major && minor === libraryVersion.minor;
+    },
+  };
+  return TOKEN_ATTRIBUTES.every((name) => wanted[name] === undefined || tests[name](wanted[name]));
+}
+
+export function selectToken(module: graphene.Module, wanted: Pkcs11Uri['attributes']): Place {
+  const all = tokensOf(module).filter(isInitialised);
+  const [first, ...more] = all.filter((place) => matches(place, wanted));
+  if (first && more.length === 0) return first;
+  if (first) {
+    const names = [first, ...more].map(
+      ({ token }) => `${quote(token.label)} (serial ${quote(token.serialNumber)})`,
+    );
+    const message = `the PKCS#11 URI fits several tokens: ${names.join(', ')}; add token= or serial=`;
+    throw new Fault({ kind: 'config', message });
+  }
+  const asked = Object.entries(wanted).map(([name, value]) => `${name}=${quote(value)}`);
+  const missing = asked.length > 0 ? `no token has ${asked.join(' and ')}` : 'there is no token';
+  if (all.length === 0)
+    throw new Fault({ kind: 'connection', message: `${missing}; the module shows none at all` });
+  const labels = all.map(({ token }) => quote(token.label)).join(', ');
+  throw new Fault({ kind: 'label', message: `${missing}; the labels that exist are ${labels}` });
+}

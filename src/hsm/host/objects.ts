@@ -1,0 +1,169 @@
+import { randomUUID } from 'node:crypto';
+import type graphene from 'graphene-pk11';
+import pkcs11js from 'pkcs11js';
+import { ALGORITHMS, CURVES, type KeySpec } from '../../core/algorithms.js';
+import type { PublicKey } from '../../core/jwk.js';
+import { quote } from '../../core/text.js';
+import type { FoundPair, HsmKey, ObjectName, PairSummary } from '../protocol.js';
+import { readFlag, readName, readPublicKey, readType } from './attributes.js';
+import type { Connection } from './connection.js';
+import { describe, refusal, returnValueOf } from './faults.js';
+import { SCHEMES } from './mechanisms.js';
+import { SigningKey } from './signing-key.js';
+
+const PRIVATE = { class: pkcs11js.CKO_PRIVATE_KEY };
+const PUBLIC = { class: pkcs11js.CKO_PUBLIC_KEY };
+const UNSUPPORTED =
+  /^CKR_(MECHANISM|CURVE|DOMAIN_PARAMS|KEY_SIZE|TEMPLATE|ATTRIBUTE|FUNCTION_NOT|TOKEN_WRITE)/;
+
+function templateOf({ objectId, objectLabel }: Partial<ObjectName>): graphene.ITemplate {
+  return {
+    ...(objectId && { id: Buffer.from(objectId, 'hex') }),
+    ...(objectLabel && { label: objectLabel }),
+  };
+}
+
+function shown({ objectId, objectLabel }: Partial<ObjectName>): string {
+  const parts = [objectLabel && `label ${quote(objectLabel)}`, objectId && `object_id ${objectId}`];
+  return parts.filter(Boolean).join(' and ');
+}
+
+function find(
+  { session }: Connection,
+  template: graphene.ITemplate,
+  name: Partial<ObjectName>,
+): graphene.SessionObject[] {
+  if (!name.objectId && !name.objectLabel)
+    throw refusal('a search for no name would match every key', 'internal');
+  return [...session.find({ ...template, ...templateOf(name) })];
+}
+
+/** A label may be changed, or differ between the halves of a pair; the id is what PKCS#11 ties them by. */
+function findEither(
+  connection: Connection,
+  template: graphene.ITemplate,
+  name: ObjectName,
+): graphene.SessionObject[] {
+  const exact = find(connection, template, name);
+  if (exact.length > 0 || !name.objectId) return exact;
+  return find(connection, template, { objectId: name.objectId });
+}
+
+/** Returns the handle of the private key, once a signature of it has verified under the public key. */
+export function bind(connection: Connection, key: HsmKey): string {
+  const { lib, handle: session } = connection.session;
+  // A key of another type can crash the module, so it is never tried.
+  const { keyType } = SCHEMES[ALGORITHMS[key.algorithm].scheme];
+  let failure: unknown = refusal(`the token has no ${key.algorithm} private key with ${shown(key)}`);
+  for (const candidate of findEither(connection, { ...PRIVATE, keyType }, key)) {
+    const handle = candidate.handle.toString('hex');
+    try {
+      // With its spaces, this can never be part of a JWT.
+      new SigningKey({ ...key, handle }).sign(lib, session, `keyturn key check ${randomUUID()}`, true);
+      return handle;
+    } catch (error) {
+      failure = error;
+    }
+  }
+  throw failure;
+}
+
+export function generate(connection: Connection, args: KeySpec & ObjectName): PublicKey {
+  const { scheme, crv } = ALGORITHMS[args.algorithm];
+  const lacks = (detail: string): Error =>
+    refusal(
+      `the token cannot make a key for ${args.algorithm} (${detail}); keyturn doctor lists what it can`,
+    );
+  const { generate: mechanism, sign } = SCHEMES[scheme];
+  if (![mechanism, sign].every((needed) => connection.mechanisms.includes(needed))) {
+    throw lacks('it lacks the mechanism');
+  }
+  const shape = crv
+    ? { paramsEC: Buffer.from(CURVES[crv].oid, 'hex') }
+    : { modulusBits: args.rsaBits, publicExponent: Buffer.from([1, 0, 1]) };
+  const stored = { ...templateOf(args), token: true };
+  const publicHalf = { ...stored, ...shape, verify: true };
+  const privateHalf = { ...stored, sensitive: true, extractable: false, sign: true };
+  // Tokens default the other uses to true, or refuse to hear of them. Those that refuse do not grant them either.
+  const noOtherUse = { decrypt: false, unwrap: false, derive: false, signRecover: false };
+  const attempt = (uses: graphene.ITemplate): graphene.IKeyPair =>
+    connection.session.generateKeyPair(mechanism, { ...publicHalf }, { ...privateHalf, ...uses });
+
+  let pair;
+  try {
+    try {
+      pair = attempt(noOtherUse);
+    } catch (error) {
+      if (!/^CKR_(ATTRIBUTE|TEMPLATE)_/.test(returnValueOf(error) ?? '')) throw error;
+      pair = attempt({});
+    }
+  } catch (error) {
+    throw UNSUPPORTED.test(returnValueOf(error) ?? '') ? lacks(describe(error)) : error;
+  }
+  const { privateKey } = pair;
+  if (
+    readFlag(privateKey, pkcs11js.CKA_SENSITIVE) === false ||
+    readFlag(privateKey, pkcs11js.CKA_EXTRACTABLE)
+  ) {
+    throw lacks('it made the private key readable or extractable');
+  }
+  if (readName(privateKey).objectId !== args.objectId) {
+    // No later search could find these again.
+    for (const half of [privateKey, pair.publicKey]) half.destroy();
+    throw lacks("it chose its own CKA_ID; make the key with the vendor's tool and adopt it");
+  }
+  const publicKey = readPublicKey(pair.publicKey, crv ?? 'RSA');
+  if (!publicKey) throw lacks('it does not show the public key');
+  return publicKey;
+}
+
+export function inspect(connection: Connection, wanted: Partial<ObjectName>): FoundPair {
+  const [privateKey, ...more] = find(connection, PRIVATE, wanted);
+  if (!privateKey) {
+    throw refusal(
+      `the token has no private key with ${shown(wanted)}; keyturn doctor lists its keys`,
+      'not_found',
+    );
+  }
+  if (more.length > 0) {
+    const ids = [privateKey, ...more].slice(0, 10).map((object) => shown(readName(object)));
+    throw refusal(`${shown(wanted)} is ambiguous: it fits ${ids.join('; ')}; give both label and object_id`);
+  }
+  const name = readName(privateKey);
+  const type = readType(privateKey);
+  if (!type)
+    throw refusal(`the key is of an unsupported type; Keyturn takes RSA, ${Object.keys(CURVES).join(', ')}`);
+
+  let publicKey = readPublicKey(privateKey, type);
+  if (!publicKey) {
+    const [half, ...others] = findEither(connection, PUBLIC, name);
+    if (others.length > 0) throw refusal(`${shown(name)} is ambiguous: it fits several public keys`);
+    publicKey = half && readPublicKey(half, type);
+  }
+  if (!publicKey)
+    throw refusal(`the token has no public key with ${shown(name)}; import it beside the private one`);
+  return {
+    ...name,
+    publicKey,
+    sensitive: readFlag(privateKey, pkcs11js.CKA_SENSITIVE),
+    extractable: readFlag(privateKey, pkcs11js.CKA_EXTRACTABLE),
+  };
+}
+
+export function list({ session }: Connection): PairSummary[] {
+  return [...session.find(PRIVATE)].map((object) => ({
+    ...readName(object),
+    type: readType(object) ?? 'unsupported',
+  }));
+}
+
+/** Takes only what has both the id and the label that Keyturn gave it. */
+export function destroy(connection: Connection, name: ObjectName): null {
+  if (!name.objectId || !name.objectLabel)
+    throw refusal('destruction needs both an id and a label', 'internal');
+  // Some tokens remove both halves at once, so the second is looked for only when the first is gone.
+  for (const half of [PRIVATE, PUBLIC]) {
+    for (const object of find(connection, half, name)) object.destroy();
+  }
+  return null;
+}

@@ -1,0 +1,80 @@
+import { createHmac } from 'node:crypto';
+import { readFileSync, statSync } from 'node:fs';
+import type graphene from 'graphene-pk11';
+import pkcs11js from 'pkcs11js';
+import { messageOf, systemCodeOf } from '../../core/errors.js';
+import { decodeText } from '../../core/text.js';
+import { Fault, type ConnectArgs } from '../protocol.js';
+import { returnValueOf } from './faults.js';
+
+const REJECTIONS = /^CKR_(PIN_|USER_PIN_NOT_INITIALIZED)/;
+
+function misconfigured(message: string): Fault {
+  return new Fault({ kind: 'config', message });
+}
+
+/** What cannot be a PIN is never tried, since tries are few. */
+function checkPin(source: string, text: string): string {
+  const pin = text.replace(/^\ufeff/, '').replace(/[\r\n]+$/, '');
+  if (pin === '') throw misconfigured(`${source} is empty`);
+  if (/[\r\n\0]/.test(pin))
+    throw misconfigured(`${source} has more than one line; it must hold the PIN alone`);
+  return pin;
+}
+
+// The path stays out of messages, as people have put the PIN itself there.
+export function readPinFile(path: string): string {
+  const source = 'the PIN file named by pin-source';
+  let text;
+  try {
+    // A pipe could be read only once, and every reconnect needs the PIN.
+    if (!statSync(path).isFile()) throw new Error('it is not a regular file');
+    text = decodeText('it', readFileSync(path));
+  } catch (error) {
+    throw misconfigured(`cannot read ${source}: ${systemCodeOf(error) ?? messageOf(error)}`);
+  }
+  return checkPin(source, text);
+}
+
+function readPin({ uri, pin }: ConnectArgs): string {
+  if (uri.pinFile !== undefined) return readPinFile(uri.pinFile);
+  if (pin !== undefined) return checkPin('KEYTURN_PIN', pin);
+  throw misconfigured(
+    'the token needs a PIN; name a file with pin-source in the PKCS#11 URI, or set KEYTURN_PIN',
+  );
+}
+
+export function needsLogin(token: graphene.Token): boolean {
+  return (token.flags & pkcs11js.CKF_LOGIN_REQUIRED) !== 0;
+}
+
+/** Logs in, unless that could lock the PIN. */
+export function logIn(session: graphene.Session, token: graphene.Token, args: ConnectArgs): void {
+  const pin = readPin(args);
+  const fingerprint = createHmac('sha256', args.salt).update(pin).digest('hex');
+  const rejected = (name: string): Fault =>
+    new Fault({
+      kind: 'pin',
+      message: `the token rejected the PIN${name}, and Keyturn will not try that PIN again; correct it`,
+      rejectedPin: fingerprint,
+    });
+  if (token.flags & pkcs11js.CKF_USER_PIN_LOCKED) {
+    throw new Fault({
+      kind: 'pin',
+      message: "the token's PIN is locked; have its security officer reset it",
+    });
+  }
+  if (args.rejectedPins.includes(fingerprint)) throw rejected('');
+  if (token.flags & pkcs11js.CKF_USER_PIN_FINAL_TRY) {
+    const message =
+      "the token's PIN is on its final try, so Keyturn will not log in; log in once with the vendor's tool to reset the count";
+    throw new Fault({ kind: 'pin', message });
+  }
+  try {
+    session.login(pin);
+  } catch (error) {
+    const name = returnValueOf(error) ?? '';
+    if (REJECTIONS.test(name)) throw rejected(` (${name})`);
+    if (name !== 'CKR_USER_ALREADY_LOGGED_IN') throw error;
+  }
+}

@@ -1,0 +1,26 @@
+import type graphene from 'graphene-pk11';
+import pkcs11js from 'pkcs11js';
+import { refusal } from './faults.js';
+import { openSession } from './connection.js';
+import { isInitialised, tokensOf } from './module.js';
+
+const LABEL_BYTES = 32;
+
+/** Makes a development token, whose security officer has the user's PIN. Each step can follow an interrupted run. */
+export function provision(module: graphene.Module, label: string, pin: string): void {
+  const named = (): ReturnType<typeof tokensOf> =>
+    tokensOf(module).filter(({ token }) => token.label === label);
+  if (named().length === 0) {
+    const blank = tokensOf(module).find((place) => !isInitialised(place));
+    if (!blank) throw refusal('the module has no free slot');
+    // The bindings do not pad the label.
+    blank.slot.initToken(pin, label + ' '.repeat(LABEL_BYTES - Buffer.byteLength(label)));
+  }
+  for (const place of named()) {
+    if (place.token.flags & pkcs11js.CKF_USER_PIN_INITIALIZED) continue;
+    const session = openSession(place);
+    session.login(pin, pkcs11js.CKU_SO);
+    session.initPin(pin);
+    session.close();
+  }
+}

@@ -1,0 +1,31 @@
+// One thread of the host. Its calls are synchronous: the bindings' asynchronous calls can sign freed memory.
+import { workerData } from 'node:worker_threads';
+import { FIRST_FD, type Operation, type Reply } from '../protocol.js';
+import { faultOf } from './faults.js';
+import { readLines, writeLine } from './lines.js';
+import { signerOperations } from './signer.js';
+
+const fd = workerData as number;
+const manager = fd === FIRST_FD ? await import('./manager.js') : undefined;
+const operations = { ...signerOperations, ...manager?.managerOperations } as Record<
+  Operation,
+  (args: unknown) => unknown
+>;
+
+for (const line of readLines(fd)) {
+  const [operation, args] = JSON.parse(line) as [Operation, unknown];
+  let reply: Reply;
+  try {
+    reply = { result: operations[operation](args) };
+  } catch (error) {
+    reply = { fault: faultOf(error) };
+  }
+  if (!writeLine(fd, JSON.stringify(reply))) break;
+}
+
+try {
+  // The parent is gone. A device with few sessions should have them back before the next start.
+  manager?.managerOperations.close(null);
+} catch {
+  // There is nobody left to tell.
+}

@@ -1,0 +1,210 @@
+import { randomUUID } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { backoff } from '../core/backoff.js';
+import { KeyturnError, messageOf, unavailable } from '../core/errors.js';
+import type { Log } from '../core/log.js';
+import type { Channel } from './channel.js';
+import { HostProcess } from './host-process.js';
+import type { HsmOptions } from './options.js';
+import { Fault, type Args, type ManagerOperations, type Result, type TokenInfo } from './protocol.js';
+
+export const HSM_STATES = [
+  'starting',
+  'ready',
+  'recovering',
+  'unavailable',
+  'pin_rejected',
+  'closed',
+] as const;
+export type HsmState = (typeof HSM_STATES)[number];
+
+export interface Lane {
+  channel: Channel;
+  session: string;
+}
+
+/** One login's worth of sessions. Handles mean nothing outside the link that gave them. */
+export interface Link {
+  manager: Channel;
+  lanes: Lane[];
+  sessions: number;
+  since: number;
+}
+
+/** How long calls wait for a recovery before they fail fast. */
+const HOLD_MS = 2000;
+/** A link that fails sooner than this after a recovery takes the next step of recovery. */
+const SETTLED_MS = 3000;
+const PING_MS = 1000;
+const GENERATE_TIMEOUTS = 24;
+
+/** Keeps a link to the token: reopens the sessions, then restarts the host process, with back-off. */
+export class Supervisor {
+  state: HsmState = 'starting';
+  link: Link | undefined;
+  token: TokenInfo | undefined;
+  restarts = 0;
+  private reason = 'it has not answered yet';
+  private host: HostProcess | undefined;
+  private attempts = 0;
+  private connecting: Promise<void> | undefined;
+  private timer: NodeJS.Timeout | undefined;
+  private readonly closing = new AbortController();
+  private readonly listeners = new Set<() => void>();
+  private readonly pins = { rejectedPins: [] as string[], salt: randomUUID() };
+
+  constructor(
+    private readonly options: HsmOptions,
+    private readonly log: Log,
+  ) {}
+
+  /** Whether calls should wait for the link rather than fail. */
+  get holding(): boolean {
+    return this.state === 'starting' || this.state === 'recovering';
+  }
+
+  get refusal(): KeyturnError {
+    return unavailable(`the token is unavailable: ${this.reason}`);
+  }
+
+  onChange(listener: () => void): void {
+    this.listeners.add(listener);
+  }
+
+  /** Resolves after the first attempt, with its fault if it failed. More attempts follow until `close`. */
+  start(): Promise<Fault | undefined> {
+    return new Promise((resolve) => {
+      this.enter('starting', this.reason);
+      this.connecting = this.connectUntilReady(resolve);
+    });
+  }
+
+  /** Reports that a link failed. Only the first report counts. */
+  lose(link: Link, reason: string, restart = false): void {
+    if (link !== this.link) return;
+    if (performance.now() - link.since > SETTLED_MS) this.attempts = 0;
+    if (restart) this.attempts ||= 1;
+    this.enter('recovering', reason);
+    this.connecting = this.connectUntilReady();
+  }
+
+  /** Runs an operation of the manager, through one recovery if it can be repeated. Rejects with a KeyturnError. */
+  async manage<Op extends keyof ManagerOperations>(
+    operation: Op,
+    args: Args<Op>,
+  ): Promise<{ link: Link; result: Result<Op> }> {
+    const timeout = this.options.timeout * (operation === 'generate' ? GENERATE_TIMEOUTS : 1);
+    for (let last = operation === 'generate'; ; last = true) {
+      while (this.holding) await this.changed();
+      const { link } = this;
+      if (!link) throw this.refusal;
+      try {
+        return { link, result: await link.manager.call(operation, args, timeout) };
+      } catch (error) {
+        const { kind, message, code } = (error as Fault).data;
+        if (kind === 'refused') throw new KeyturnError(code ?? 'failed_precondition', message);
+        this.lose(link, message);
+        if (last || kind === 'hung') throw unavailable(`${message}; Keyturn is reconnecting, so try again`);
+      }
+    }
+  }
+
+  async close(): Promise<void> {
+    this.closing.abort();
+    this.enter('closed', 'Keyturn is stopping');
+    await this.connecting;
+    await this.host?.stop();
+  }
+
+  private changed(): Promise<void> {
+    return new Promise((resolve) => {
+      const once = (): void => {
+        this.listeners.delete(once);
+        resolve();
+      };
+      this.listeners.add(once);
+    });
+  }
+
+  private enter(state: HsmState, reason: string, link?: Link): void {
+    if (this.state === 'closed') return;
+    const news = state !== this.state || reason !== this.reason;
+    [this.state, this.reason, this.link] = [state, reason, link];
+    clearTimeout(this.timer);
+    if (link) {
+      this.timer = setInterval(() => {
+        this.ping(link);
+      }, PING_MS);
+      this.log.info('hsm.ready', {
+        label: this.token?.label,
+        sessions: link.sessions,
+        host_pid: this.host?.pid,
+      });
+    } else if (this.holding) {
+      this.timer = setTimeout(() => {
+        this.enter('unavailable', reason);
+      }, HOLD_MS);
+    }
+    if (state === 'closed') this.log.info('hsm.closed');
+    else if (news && !link)
+      this.log[state === 'recovering' ? 'warn' : 'error'](`hsm.${state}`, { message: reason });
+    for (const listener of [...this.listeners]) listener();
+  }
+
+  private ping(link: Link): void {
+    if (link.manager.pending > 0) return;
+    link.manager.call('ping', null, this.options.timeout).catch((fault: unknown) => {
+      this.lose(link, messageOf(fault));
+    });
+  }
+
+  private async connectUntilReady(tried?: (fault: Fault | undefined) => void): Promise<void> {
+    const { signal } = this.closing;
+    for (;;) {
+      const reopening = this.attempts === 0 && this.host?.alive === true;
+      const pause = backoff(Math.max(0, this.attempts++ - 1), 100, 3000);
+      await (reopening ? this.host?.idle() : this.host?.stop());
+      if (pause > 0) await sleep(pause, undefined, { signal }).catch(() => undefined);
+      if (signal.aborted) break;
+      try {
+        const link = await this.connect();
+        // The first connection is no recovery, so the next fault starts at the first step.
+        if (tried && this.restarts === 0) this.attempts = 0;
+        this.enter('ready', '', link);
+        break;
+      } catch (error) {
+        const fault =
+          error instanceof Fault ? error : new Fault({ kind: 'connection', message: messageOf(error) });
+        const { kind, message, rejectedPin } = fault.data;
+        if (rejectedPin && !this.pins.rejectedPins.includes(rejectedPin))
+          this.pins.rejectedPins.push(rejectedPin);
+        if (kind === 'pin') this.enter('pin_rejected', message);
+        else if (!reopening) this.enter('unavailable', message);
+        tried?.(fault);
+      }
+    }
+    tried?.(undefined);
+  }
+
+  private async connect(): Promise<Link> {
+    const { uri, pin, parameters, env = {}, aroundLogin = (logIn) => logIn() } = this.options;
+    if (!this.host?.alive) {
+      if (this.host) this.restarts++;
+      this.host = new HostProcess(this.options.sessions, env, (fault) => {
+        if (this.link) this.lose(this.link, fault.message);
+      });
+    }
+    const { manager, signers } = this.host;
+    // This is many calls, and waits for the process to start.
+    const timeout = 2 * this.options.timeout + 3000;
+    const args = { uri, pin, parameters, sessions: this.options.sessions, ...this.pins };
+    const { token, sessions } = await aroundLogin(() => manager.call('connect', args, timeout));
+    const threads = [manager, ...signers];
+    const lanes = sessions
+      .map((session, index) => ({ session, channel: threads[index] ?? manager }))
+      .slice(sessions.length > 1 ? 1 : 0);
+    await Promise.all(lanes.map(({ channel }) => channel.call('load', uri, timeout)));
+    this.token = token;
+    return { manager, lanes, sessions: sessions.length, since: performance.now() };
+  }
+}

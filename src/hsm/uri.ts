@@ -1,0 +1,80 @@
+import { ConfigError } from '../core/errors.js';
+import { quote } from '../core/text.js';
+
+export const TOKEN_ATTRIBUTES = [
+  'token',
+  'serial',
+  'manufacturer',
+  'model',
+  'slot-id',
+  'slot-description',
+  'slot-manufacturer',
+  'library-manufacturer',
+  'library-description',
+  'library-version',
+] as const;
+
+export type TokenAttribute = (typeof TOKEN_ATTRIBUTES)[number];
+
+/** An RFC 7512 URI that names a token. */
+export interface Pkcs11Uri {
+  modulePath: string;
+  pinFile: string | undefined;
+  attributes: Partial<Record<TokenAttribute, string>>;
+}
+
+const QUERY_ATTRIBUTES = ['module-path', 'pin-source'] as const;
+const EXAMPLE = 'pkcs11:token=prod?module-path=/usr/lib/softhsm/libsofthsm2.so&pin-source=/run/secrets/pin';
+
+// No message repeats a value: a mistyped URI may hold a PIN anywhere.
+function refuse(problem: string): ConfigError {
+  return new ConfigError(`the PKCS#11 URI ${problem}; write it like ${EXAMPLE}`);
+}
+
+function decode(name: string, value: string): string {
+  let decoded;
+  try {
+    decoded = decodeURIComponent(value);
+  } catch {
+    throw refuse(`has broken percent-encoding in ${name} (a % itself is %25)`);
+  }
+  if (decoded.includes('\0')) throw refuse(`has a NUL in ${name}`);
+  return decoded;
+}
+
+function readPart<Name extends string>(
+  part: string,
+  separator: string,
+  known: readonly Name[],
+): Partial<Record<Name, string>> {
+  const values: Partial<Record<Name, string>> = {};
+  for (const pair of part.split(separator).filter(Boolean)) {
+    const [, given, value = ''] = /^([\w-]+)=(.*)$/s.exec(pair) ?? [];
+    if (given === undefined) throw refuse('has an attribute that is not NAME=VALUE');
+    const name = known.find((candidate) => candidate === given.toLowerCase());
+    if (!name) {
+      const side = separator === ';' ? 'before' : 'after';
+      throw refuse(`has ${quote(given)} ${side} the "?", where Keyturn takes ${known.join(', ')}`);
+    }
+    if (values[name] !== undefined) throw refuse(`has ${name} twice`);
+    values[name] = decode(name, value);
+  }
+  return values;
+}
+
+export function parsePkcs11Uri(uri: string): Pkcs11Uri {
+  const [, path, query = ''] = /^pkcs11:([^?]*)(?:\?(.*))?$/is.exec(uri.trim()) ?? [];
+  if (path === undefined) throw refuse('must start with "pkcs11:"');
+  if (/pin-value=/i.test(uri)) {
+    throw refuse('has pin-value, which process lists would show; use pin-source or KEYTURN_PIN');
+  }
+  const attributes = readPart(path, ';', TOKEN_ATTRIBUTES);
+  const { 'module-path': modulePath, 'pin-source': pinSource } = readPart(query, '&', QUERY_ATTRIBUTES);
+  if (!modulePath) throw refuse('has no module-path');
+  if (pinSource === '' || pinSource?.startsWith('|')) throw refuse('has a pin-source that is not a file');
+  if (!/^\d+$/.test(attributes['slot-id'] ?? '0')) throw refuse('has a slot-id that is not a decimal number');
+  if (!/^\d+(\.\d+)?$/.test(attributes['library-version'] ?? '0')) {
+    throw refuse('has a library-version that is not MAJOR.MINOR');
+  }
+  return { modulePath, pinFile: pinSource?.replace(/^file:(\/\/(localhost)?(?=\/))?/i, ''), attributes };
+}
