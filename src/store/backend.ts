@@ -1,0 +1,31 @@
+import type { Clock } from '../core/clock.js';
+import type { Database } from './schema.js';
+
+/** What differs between SQLite and PostgreSQL. */
+export interface Backend {
+  readonly dialect: 'sqlite' | 'postgres';
+  /** The database as messages may name it, without a password. */
+  readonly name: string;
+  /** The clock that every process on this database goes by. */
+  readonly clock: Clock;
+  readonly db: Database;
+  /** Runs queries that must see one state of the database. */
+  snapshot<T>(work: (db: Database) => Promise<T>): Promise<T>;
+  /** Runs a durable transaction that no other one overlaps, and tells the listeners. */
+  exclusive<T>(work: (db: Database) => Promise<T>): Promise<T>;
+  /** Brings `clock` up to date. */
+  readClock(db: Database): Promise<void>;
+  /** Calls back when another process may have written. Some writes may go unreported. */
+  listen(onWrite: () => void): void;
+  /** Runs a login to the token, if possible while no other process does. */
+  takeTurn<T>(logIn: () => Promise<T>): Promise<T>;
+  /** Why the database cannot be used, without SQL or secrets; undefined if the error is not of that kind. */
+  explain(error: unknown): Outage | undefined;
+  close(): Promise<void>;
+}
+
+export interface Outage {
+  message: string;
+  /** Whether only a change of set-up cures it. */
+  lasting: boolean;
+}

@@ -1,0 +1,28 @@
+import { systemClock, type Clock } from '../core/clock.js';
+import { ConfigError } from '../core/errors.js';
+import type { Backend } from './backend.js';
+import { isUrl } from './postgres-url.js';
+
+export interface OpenOptions {
+  /** Whether a SQLite file that does not exist is made. */
+  create?: boolean;
+  /** For SQLite. PostgreSQL has its own. */
+  clock?: Clock;
+}
+
+/** Loads only the driver that the location needs. */
+export async function openBackend(location: string, options: OpenOptions = {}): Promise<Backend> {
+  if (location.trim() === '')
+    throw new ConfigError('the database is not named; give a file path or a postgres:// URL');
+  if (isUrl(location)) return new (await import('./postgres.js')).PostgresBackend(location);
+  const { create = false, clock = systemClock } = options;
+  return new (await import('./sqlite.js')).SqliteBackend(location, create, clock);
+}
+
+/** An error at start-up as the operator should see it. */
+export function explained(backend: Backend, error: unknown): unknown {
+  const outage = backend.explain(error);
+  if (!outage) return error;
+  const message = `cannot use the database ${backend.name}: ${outage.message}`;
+  return outage.lasting ? new ConfigError(message) : new Error(message);
+}

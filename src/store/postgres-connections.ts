@@ -1,0 +1,84 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { PostgresPool, PostgresPoolClient } from 'kysely';
+import pg from 'pg';
+import { ConnectionError } from './postgres-faults.js';
+
+const TIMEOUT_MS = 5000;
+const RELISTEN_MS = 1000;
+const ignore = (): void => undefined;
+
+function configFor(url: string): pg.ClientConfig {
+  const types = new pg.TypeOverrides();
+  // Times and counters, all far below 2^53.
+  types.setTypeParser(pg.types.builtins.INT8, Number);
+  return {
+    connectionString: url,
+    fallback_application_name: 'keyturn',
+    connectionTimeoutMillis: TIMEOUT_MS,
+    query_timeout: TIMEOUT_MS,
+    keepAlive: true,
+    keepAliveInitialDelayMillis: 10_000,
+    types,
+  };
+}
+
+function classify(error: unknown): Error {
+  return error instanceof pg.DatabaseError ? error : new ConnectionError(error);
+}
+
+/** A pool that never reuses a connection which has timed out, since its answer might still come. */
+export function createPool(url: string): PostgresPool {
+  const pool = new pg.Pool({ ...configFor(url), max: 6, allowExitOnIdle: true }).on('error', ignore);
+  pool.on('connect', (client) => client.on('error', ignore));
+  return {
+    async connect() {
+      let client: pg.PoolClient;
+      try {
+        client = await pool.connect();
+      } catch (error) {
+        throw classify(error);
+      }
+      let broken: Error | undefined;
+      const query = async (text: string, values: unknown[]): Promise<unknown> => {
+        if (broken) throw broken;
+        try {
+          return await client.query(text, values);
+        } catch (error) {
+          const failure = classify(error);
+          if (!(error instanceof pg.DatabaseError) || /^(08|57P|25)/.test(error.code ?? '')) broken = failure;
+          throw failure;
+        }
+      };
+      return { query, release: () => client.release(broken) } as PostgresPoolClient;
+    },
+    end: () => pool.end(),
+  };
+}
+
+/** Listens on a channel until the signal, through lost connections. */
+export async function listen(
+  url: string,
+  channel: string,
+  notified: () => void,
+  signal: AbortSignal,
+): Promise<void> {
+  while (!signal.aborted) {
+    let client: pg.Client | undefined;
+    const drop = (): void => void client?.connection.stream.destroy();
+    signal.addEventListener('abort', drop);
+    try {
+      const listening = (client = new pg.Client(configFor(url)));
+      const ended = new Promise((resolve) =>
+        listening.on('error', resolve).on('end', () => resolve(undefined)),
+      );
+      await listening.on('notification', notified).connect();
+      await listening.query(`listen ${channel}`);
+      await ended;
+    } catch {
+      // Polling reports an outage, and covers for it.
+    }
+    drop();
+    signal.removeEventListener('abort', drop);
+    await sleep(RELISTEN_MS, undefined, { signal }).catch(ignore);
+  }
+}

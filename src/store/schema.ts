@@ -1,0 +1,59 @@
+import type { Kysely } from 'kysely';
+import type { Client } from '../core/clients.js';
+import type { Key, KeySet } from '../core/ring.js';
+
+// The tables, with their names in camelCase. Flags are 0 or 1 and structures are JSON text, in both databases.
+// `seq` counts a table's rows in the order of their commits, and breaks ties between equal times.
+
+type Stored<Item, Replaced> = Omit<Item, keyof Replaced> & Replaced & { seq: number };
+
+export interface StateRow {
+  id: 1;
+  /** Raised by every transaction that writes. */
+  revision: number;
+  clientsRevision: number;
+  /** The URI attributes of the last token that answered. */
+  knownToken: string | null;
+}
+
+export type KeySetRow = Stored<KeySet, { settings: string; replacementDue: number; revision: number }>;
+export type KeyRow = Stored<Key, { keySetId: string; publicKey: string; adopted: number }>;
+export type ClientRow = Stored<Client, { scopes: string; policy: string | null }>;
+
+export interface EventRow {
+  seq: number;
+  createdAt: number;
+  actor: string;
+  action: string;
+  target: string;
+  keySet: string | null;
+  reason: string | null;
+  details: string;
+  requestId: string | null;
+}
+
+/** A key generation under way, recorded so that its objects can be removed if it never ends. */
+export interface Intent {
+  /** The key's id, from which its objects are named. */
+  id: string;
+  keySetId: string;
+  /** One run of one process. */
+  owner: string;
+  pid: number;
+  createdAt: number;
+  expiresAt: number;
+  /** Once this is set, the key can no longer be published, so its objects may go. */
+  abandonedAt: number | null;
+}
+
+export interface Tables {
+  keyturnSchema: { version: number };
+  serviceState: StateRow;
+  keySets: KeySetRow;
+  signingKeys: KeyRow;
+  clients: ClientRow;
+  auditEvents: EventRow;
+  keyIntents: Intent;
+}
+
+export type Database = Kysely<Tables>;

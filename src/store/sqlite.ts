@@ -1,0 +1,133 @@
+import { closeSync, existsSync, mkdirSync, openSync } from 'node:fs';
+import { dirname, resolve } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import Sqlite from 'better-sqlite3';
+import { CamelCasePlugin, Kysely, SqliteDialect, sql } from 'kysely';
+import type { Clock } from '../core/clock.js';
+import { ConfigError, messageOf, systemCodeOf } from '../core/errors.js';
+import { quote } from '../core/text.js';
+import type { Backend, Outage } from './backend.js';
+import type { Database, Tables } from './schema.js';
+
+/** SQLite waits for a lock on the serving thread, so it waits briefly and the rest is spent asleep. */
+const BUSY_MS = 5;
+const PATIENCE_MS = 5000;
+
+const CAUSES: [RegExp, string, boolean][] = [
+  [/^SQLITE_(FULL|IOERR_(WRITE|SHMSIZE))/, 'its disk is full or cannot be written; free some space', false],
+  [/^SQLITE_(BUSY|LOCKED|PROTOCOL)/, 'another process holds its lock; try again', false],
+  [/^SQLITE_IOERR/, 'its disk reports an error', false],
+  [
+    /^SQLITE_(READONLY|CANTOPEN|PERM)/,
+    'it, or its directory, cannot be written; check the permissions',
+    true,
+  ],
+  [/^SQLITE_NOTADB/, 'it is not a SQLite database', true],
+  [/^SQLITE_CORRUPT/, 'it is damaged; restore a backup', true],
+];
+
+function openFile(path: string, create: boolean): Sqlite.Database {
+  if (!create && !existsSync(path)) {
+    throw new ConfigError(
+      `the database ${quote(path)} does not exist; check the path, or make it with keyturn init`,
+    );
+  }
+  try {
+    if (!existsSync(path)) {
+      mkdirSync(dirname(path), { recursive: true, mode: 0o700 });
+      // SQLite gives its journal files the mode of this one.
+      closeSync(openSync(path, 'a', 0o600));
+    }
+    // An absolute path, so that no name is taken for ":memory:" or a URI.
+    return new Sqlite(resolve(path), { fileMustExist: true, timeout: BUSY_MS });
+  } catch (error) {
+    throw new ConfigError(`cannot open the database ${quote(path)}: ${messageOf(error)}`);
+  }
+}
+
+async function whenFree<T>(attempt: () => Promise<T>): Promise<T> {
+  const deadline = performance.now() + PATIENCE_MS;
+  for (;;) {
+    try {
+      return await attempt();
+    } catch (error) {
+      if (!systemCodeOf(error)?.startsWith('SQLITE_BUSY') || performance.now() > deadline) throw error;
+      await sleep(10 + 20 * Math.random());
+    }
+  }
+}
+
+export class SqliteBackend implements Backend {
+  readonly dialect = 'sqlite';
+  readonly name: string;
+  readonly db: Database;
+  private readonly file: Sqlite.Database;
+  private tuned = false;
+
+  constructor(
+    path: string,
+    create: boolean,
+    readonly clock: Clock,
+  ) {
+    this.name = quote(path);
+    this.file = openFile(path, create);
+    const dialect = new SqliteDialect({ database: this.file });
+    this.db = new Kysely<Tables>({ dialect, plugins: [new CamelCasePlugin()] });
+  }
+
+  snapshot<T>(work: (db: Database) => Promise<T>): Promise<T> {
+    return this.transaction('begin', work);
+  }
+
+  async exclusive<T>(work: (db: Database) => Promise<T>): Promise<T> {
+    // Left until the first write, so that a database which is refused stays untouched.
+    if (!this.tuned) {
+      await whenFree(async () => {
+        await sql`pragma journal_mode = wal`.execute(this.db);
+        await sql`pragma synchronous = full`.execute(this.db);
+        await sql`pragma fullfsync = on`.execute(this.db);
+      });
+      this.tuned = true;
+    }
+    return this.transaction('begin immediate', work);
+  }
+
+  readClock(): Promise<void> {
+    return Promise.resolve();
+  }
+
+  listen(): void {
+    // SQLite tells no other process of a write; polling finds it.
+  }
+
+  takeTurn<T>(logIn: () => Promise<T>): Promise<T> {
+    return logIn();
+  }
+
+  explain(error: unknown): Outage | undefined {
+    const [, message, lasting = false] =
+      CAUSES.find(([codes]) => codes.test(systemCodeOf(error) ?? '')) ?? [];
+    return message === undefined ? undefined : { message, lasting };
+  }
+
+  async close(): Promise<void> {
+    await this.db.destroy();
+    this.file.close();
+  }
+
+  private transaction<T>(begin: string, work: (db: Database) => Promise<T>): Promise<T> {
+    return whenFree(() =>
+      this.db.connection().execute(async (db) => {
+        this.file.exec(begin);
+        try {
+          const result = await work(db);
+          this.file.exec('commit');
+          return result;
+        } finally {
+          // After a full disk SQLite has already rolled back, and a second rollback would hide the cause.
+          if (this.file.inTransaction) this.file.exec('rollback');
+        }
+      }),
+    );
+  }
+}

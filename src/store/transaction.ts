@@ -1,0 +1,103 @@
+import { sql, type RawBuilder } from 'kysely';
+import type { Author, Change } from '../core/audit.js';
+import type { Client } from '../core/clients.js';
+import type { Ring } from '../core/ring.js';
+import { snakeCase } from '../core/text.js';
+import { Reader } from './reader.js';
+import { clientToRow, keyToRow, setToRow } from './rows.js';
+import type { Database, Intent, Tables } from './schema.js';
+
+/** Safe because writers take turns. */
+function nextSeq(table: keyof Tables): RawBuilder<number> {
+  return sql`(select coalesce(max(seq), 0) + 1 from ${sql.table(snakeCase(table))})`;
+}
+
+/** The queries that write. No other transaction writes while this one is open. */
+export class Transaction extends Reader {
+  constructor(
+    db: Database,
+    private readonly revision: number,
+    readonly now: number,
+  ) {
+    super(db);
+  }
+
+  /** `before` is absent for a new set. */
+  async saveRing(before: Ring | undefined, after: Ring): Promise<void> {
+    if (after === before) return;
+    const { db } = this;
+    const set = setToRow(after.set, this.revision);
+    if (before) await db.updateTable('keySets').set(set).where('id', '=', set.id).execute();
+    else
+      await db
+        .insertInto('keySets')
+        .values({ ...set, seq: nextSeq('keySets') })
+        .execute();
+
+    const untouched = new Set(before?.keys);
+    const changed = after.keys.filter((key) => !untouched.has(key));
+    // The old active key steps down first, as the constraint holds after every statement.
+    changed.sort((a, b) => Number(a.state === 'active') - Number(b.state === 'active'));
+    for (const key of changed) {
+      const row = keyToRow(key, set.id);
+      if (before?.keys.some(({ id }) => id === key.id)) {
+        await db.updateTable('signingKeys').set(row).where('id', '=', key.id).execute();
+      } else {
+        await db
+          .insertInto('signingKeys')
+          .values({ ...row, seq: nextSeq('signingKeys') })
+          .execute();
+      }
+    }
+  }
+
+  /** `before` is absent for a new client, `after` for a deleted one. */
+  async saveClient(before: Client | undefined, after: Client | undefined): Promise<void> {
+    const { db } = this;
+    if (before && after) {
+      await db.updateTable('clients').set(clientToRow(after)).where('id', '=', before.id).execute();
+    } else if (before) {
+      await db.deleteFrom('clients').where('id', '=', before.id).execute();
+    } else if (after) {
+      await db
+        .insertInto('clients')
+        .values({ ...clientToRow(after), seq: nextSeq('clients') })
+        .execute();
+    }
+    await db.updateTable('serviceState').set({ clientsRevision: this.revision }).execute();
+  }
+
+  async record(author: Author, changes: Change[]): Promise<void> {
+    for (const { details, ...change } of changes) {
+      const row = { ...author, ...change, details: JSON.stringify(details), createdAt: this.now };
+      await this.db
+        .insertInto('auditEvents')
+        .values({ ...row, seq: nextSeq('auditEvents') })
+        .execute();
+    }
+  }
+
+  async addIntent(intent: Intent): Promise<void> {
+    await this.db.insertInto('keyIntents').values(intent).execute();
+  }
+
+  /** Ends an intent in a key. Returns false if it was abandoned first. */
+  async fulfilIntent(id: string): Promise<boolean> {
+    const query = this.db.deleteFrom('keyIntents').where('id', '=', id).where('abandonedAt', 'is', null);
+    return (await query.executeTakeFirstOrThrow()).numDeletedRows > 0n;
+  }
+
+  /** Makes sure that an intent never ends in a key. Returns false if it already has. */
+  async abandonIntent(id: string): Promise<boolean> {
+    const query = this.db.updateTable('keyIntents').set({ abandonedAt: this.now }).where('id', '=', id);
+    return (await query.executeTakeFirstOrThrow()).numUpdatedRows > 0n;
+  }
+
+  async removeIntent(id: string): Promise<void> {
+    await this.db.deleteFrom('keyIntents').where('id', '=', id).execute();
+  }
+
+  async rememberToken(knownToken: string): Promise<void> {
+    await this.db.updateTable('serviceState').set({ knownToken }).execute();
+  }
+}

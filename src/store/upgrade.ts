@@ -1,0 +1,43 @@
+import { sql } from 'kysely';
+import { ConfigError } from '../core/errors.js';
+import type { Backend } from './backend.js';
+import { MIGRATIONS } from './migrations.js';
+import type { Database } from './schema.js';
+
+/** 0 for an empty database. Refuses, without writing, one that this version must not touch. */
+export async function readVersion(db: Database, { dialect, name }: Backend): Promise<number> {
+  const listing =
+    dialect === 'sqlite'
+      ? sql<{ name: string }>`select name from sqlite_schema where type = 'table'`
+      : sql<{ name: string }>`select tablename as name from pg_tables
+          where tablename = 'keyturn_schema' and schemaname = any (current_schemas(false))`;
+  const tables = (await listing.execute(db)).rows.map((row) => row.name);
+  if (tables.length === 0) return 0;
+  if (!tables.includes('keyturn_schema'))
+    throw new ConfigError(`the database ${name} is not Keyturn's; check the path`);
+  const { version } = await db.selectFrom('keyturnSchema').select('version').executeTakeFirstOrThrow();
+  if (version > MIGRATIONS.length) {
+    throw new ConfigError(
+      `the database ${name} has format version ${version}, from a newer Keyturn; ` +
+        `this one reads up to version ${MIGRATIONS.length}, so upgrade it`,
+    );
+  }
+  return version;
+}
+
+/** Applies the migrations that are due, all or none. Returns the version from before. */
+export async function upgrade(backend: Backend): Promise<number> {
+  if ((await backend.snapshot((db) => readVersion(db, backend))) === MIGRATIONS.length)
+    return MIGRATIONS.length;
+  return backend.exclusive(async (db) => {
+    // Another process may have been first.
+    const version = await readVersion(db, backend);
+    if (version === 0) {
+      await sql`create table keyturn_schema (version integer not null)`.execute(db);
+      await db.insertInto('keyturnSchema').values({ version }).execute();
+    }
+    for (const migration of MIGRATIONS.slice(version)) await migration(db, backend);
+    await db.updateTable('keyturnSchema').set({ version: MIGRATIONS.length }).execute();
+    return version;
+  });
+}
