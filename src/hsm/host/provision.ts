@@ -13,8 +13,12 @@ export function provision(module: graphene.Module, label: string, pin: string): 
   if (named().length === 0) {
     const blank = tokensOf(module).find((place) => !isInitialised(place));
     if (!blank) throw refusal('the module has no free slot');
-    // The bindings do not pad the label.
-    blank.slot.initToken(pin, label + ' '.repeat(LABEL_BYTES - Buffer.byteLength(label)));
+    // graphene's own initToken throws after it has succeeded.
+    module.lib.C_InitToken(
+      blank.slot.handle,
+      pin,
+      label + ' '.repeat(LABEL_BYTES - Buffer.byteLength(label)),
+    );
   }
   for (const place of named()) {
     if (place.token.flags & pkcs11js.CKF_USER_PIN_INITIALIZED) continue;
