@@ -48,8 +48,11 @@ export class Bindings {
     return binding?.link === this.supervisor.link ? binding : undefined;
   }
 
-  drop(binding: Binding): void {
-    if (this.bound.get(binding.key.id) === binding) this.bound.delete(binding.key.id);
+  drop(binding: Binding, reason: string): void {
+    const { id } = binding.key;
+    if (this.bound.get(id) !== binding) return;
+    this.bound.delete(id);
+    this.log.warn('key.sign_failed', { key_id: id, message: reason });
   }
 
   /** Why the key cannot sign now, if it cannot. */

@@ -41,6 +41,7 @@ export class Dispatcher {
   /** Jobs that wait for their key to be found. */
   private parked = 0;
   private scheduled = false;
+  private awaitingManager = false;
   private readonly full: KeyturnError;
 
   constructor(
@@ -96,8 +97,10 @@ export class Dispatcher {
       });
     }
     // A lane shared with the manager may be taken by its calls, whose end is not reported here.
-    if (this.queue.size > 0 && link.sessions === 1) {
+    if (this.queue.size > 0 && link.sessions === 1 && !this.awaitingManager) {
+      this.awaitingManager = true;
       void link.manager.idle().then(() => {
+        this.awaitingManager = false;
         this.schedule();
       });
     }
@@ -169,7 +172,7 @@ export class Dispatcher {
 
   /** A key's fault is first met by finding the key again; anything else, or one that stays, by a new link. */
   private retry(link: Link, { job, binding }: Sent, { kind, message }: FaultData): void {
-    if (kind === 'refused') this.bindings.drop(binding);
+    if (kind === 'refused') this.bindings.drop(binding, message);
     if (kind !== 'refused' || job.faults === RETRIES - 1) this.supervisor.lose(link, message);
     if (kind === 'hung' || job.faults++ >= RETRIES) job.reject(unavailable(`${message}; try again`));
     else this.queue.putBack(job.waiter.flow, job);

@@ -1,15 +1,24 @@
 import { messageOf, type ErrorCode } from '../../core/errors.js';
 import { Fault, type FaultData } from '../protocol.js';
 
-/** The name of the PKCS#11 return value behind an error. Not every error of the bindings has a `code`. */
+/** Standard return values that the bindings call CKR_VENDOR_DEFINED. */
+const UNNAMED: Partial<Record<number, string>> = {
+  0x1b: 'CKR_ACTION_PROHIBITED',
+  0x140: 'CKR_CURVE_NOT_SUPPORTED',
+  0x201: 'CKR_TOKEN_RESOURCE_EXCEEDED',
+};
+
+/** The name of the PKCS#11 return value behind an error. */
 export function returnValueOf(error: unknown): string | undefined {
-  return error instanceof Fault ? undefined : /CKR_\w+/.exec(messageOf(error))?.[0];
+  // C_FindObjects has its number in the message, and the other calls in `code`.
+  const [, name, number] = /(CKR_\w+)(?::(\d+))?/.exec(error instanceof Fault ? '' : messageOf(error)) ?? [];
+  if (name !== 'CKR_VENDOR_DEFINED') return name;
+  const code = Number(number ?? (error as { code?: number }).code);
+  return UNNAMED[code] ?? `${name} 0x${code.toString(16)}`;
 }
 
 export function describe(error: unknown): string {
-  const name = returnValueOf(error);
-  const code = name === 'CKR_VENDOR_DEFINED' && (error as { code?: number }).code;
-  return code ? `${name} 0x${code.toString(16)}` : (name ?? messageOf(error));
+  return returnValueOf(error) ?? messageOf(error);
 }
 
 export function refusal(message: string, code: ErrorCode = 'failed_precondition'): Fault {

@@ -1,9 +1,10 @@
 import type graphene from 'graphene-pk11';
 import { Fault, type ManagerOperations } from '../protocol.js';
 import { Connection } from './connection.js';
-import { describe, refusal } from './faults.js';
+import { describe, refusal, returnValueOf } from './faults.js';
+import { generate } from './generate.js';
 import { loadModule } from './module.js';
-import { bind, destroy, generate, inspect, list } from './objects.js';
+import { bind, destroy, inspect, list } from './objects.js';
 import { readPinFile } from './pin.js';
 import { provision } from './provision.js';
 
@@ -20,6 +21,8 @@ function onToken<A, R>(work: (connection: Connection, args: A) => R): (args: A) 
     try {
       return work(connection, args);
     } catch (error) {
+      // A session that is stuck in an operation passes the check, and would refuse all work for good.
+      if (returnValueOf(error) === 'CKR_OPERATION_ACTIVE') throw error;
       connection.check();
       throw error instanceof Fault ? error : refusal(`the token answered ${describe(error)}`, 'unavailable');
     }

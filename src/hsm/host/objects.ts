@@ -1,22 +1,19 @@
 import { randomUUID } from 'node:crypto';
 import type graphene from 'graphene-pk11';
 import pkcs11js from 'pkcs11js';
-import { ALGORITHMS, CURVES, type KeySpec } from '../../core/algorithms.js';
-import type { PublicKey } from '../../core/jwk.js';
+import { ALGORITHMS, CURVES } from '../../core/algorithms.js';
 import { quote } from '../../core/text.js';
 import type { FoundPair, HsmKey, ObjectName, PairSummary } from '../protocol.js';
 import { readFlag, readName, readPublicKey, readType } from './attributes.js';
 import type { Connection } from './connection.js';
-import { describe, refusal, returnValueOf } from './faults.js';
+import { refusal } from './faults.js';
 import { SCHEMES } from './mechanisms.js';
 import { SigningKey } from './signing-key.js';
 
 const PRIVATE = { class: pkcs11js.CKO_PRIVATE_KEY };
 const PUBLIC = { class: pkcs11js.CKO_PUBLIC_KEY };
-const UNSUPPORTED =
-  /^CKR_(MECHANISM|CURVE|DOMAIN_PARAMS|KEY_SIZE|TEMPLATE|ATTRIBUTE|FUNCTION_NOT|TOKEN_WRITE)/;
 
-function templateOf({ objectId, objectLabel }: Partial<ObjectName>): graphene.ITemplate {
+export function templateOf({ objectId, objectLabel }: Partial<ObjectName>): graphene.ITemplate {
   return {
     ...(objectId && { id: Buffer.from(objectId, 'hex') }),
     ...(objectLabel && { label: objectLabel }),
@@ -68,60 +65,11 @@ export function bind(connection: Connection, key: HsmKey): string {
   throw failure;
 }
 
-export function generate(connection: Connection, args: KeySpec & ObjectName): PublicKey {
-  const { scheme, crv } = ALGORITHMS[args.algorithm];
-  const lacks = (detail: string): Error =>
-    refusal(
-      `the token cannot make a key for ${args.algorithm} (${detail}); keyturn doctor lists what it can`,
-    );
-  const { generate: mechanism, sign } = SCHEMES[scheme];
-  if (![mechanism, sign].every((needed) => connection.mechanisms.includes(needed))) {
-    throw lacks('it lacks the mechanism');
-  }
-  const shape = crv
-    ? { paramsEC: Buffer.from(CURVES[crv].oid, 'hex') }
-    : { modulusBits: args.rsaBits, publicExponent: Buffer.from([1, 0, 1]) };
-  const stored = { ...templateOf(args), token: true };
-  const publicHalf = { ...stored, ...shape, verify: true };
-  const privateHalf = { ...stored, sensitive: true, extractable: false, sign: true };
-  // Tokens default the other uses to true, or refuse to hear of them. Those that refuse do not grant them either.
-  const noOtherUse = { decrypt: false, unwrap: false, derive: false, signRecover: false };
-  const attempt = (uses: graphene.ITemplate): graphene.IKeyPair =>
-    connection.session.generateKeyPair(mechanism, { ...publicHalf }, { ...privateHalf, ...uses });
-
-  let pair;
-  try {
-    try {
-      pair = attempt(noOtherUse);
-    } catch (error) {
-      if (!/^CKR_(ATTRIBUTE|TEMPLATE)_/.test(returnValueOf(error) ?? '')) throw error;
-      pair = attempt({});
-    }
-  } catch (error) {
-    throw UNSUPPORTED.test(returnValueOf(error) ?? '') ? lacks(describe(error)) : error;
-  }
-  const { privateKey } = pair;
-  if (
-    readFlag(privateKey, pkcs11js.CKA_SENSITIVE) === false ||
-    readFlag(privateKey, pkcs11js.CKA_EXTRACTABLE)
-  ) {
-    throw lacks('it made the private key readable or extractable');
-  }
-  if (readName(privateKey).objectId !== args.objectId) {
-    // No later search could find these again.
-    for (const half of [privateKey, pair.publicKey]) half.destroy();
-    throw lacks("it chose its own CKA_ID; make the key with the vendor's tool and adopt it");
-  }
-  const publicKey = readPublicKey(pair.publicKey, crv ?? 'RSA');
-  if (!publicKey) throw lacks('it does not show the public key');
-  return publicKey;
-}
-
 export function inspect(connection: Connection, wanted: Partial<ObjectName>): FoundPair {
   const [privateKey, ...more] = find(connection, PRIVATE, wanted);
   if (!privateKey) {
     throw refusal(
-      `the token has no private key with ${shown(wanted)}; keyturn doctor lists its keys`,
+      `the token has no private key with ${shown(wanted)}; keyturn doctor lists its keys (if it shows this one, restart Keyturn)`,
       'not_found',
     );
   }

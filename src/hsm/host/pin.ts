@@ -8,6 +8,8 @@ import { Fault, type ConnectArgs } from '../protocol.js';
 import { returnValueOf } from './faults.js';
 
 const REJECTIONS = /^CKR_(PIN_|USER_PIN_NOT_INITIALIZED)/;
+const TRIES_USED =
+  pkcs11js.CKF_USER_PIN_COUNT_LOW | pkcs11js.CKF_USER_PIN_FINAL_TRY | pkcs11js.CKF_USER_PIN_LOCKED;
 
 function misconfigured(message: string): Fault {
   return new Fault({ kind: 'config', message });
@@ -75,6 +77,9 @@ export function logIn(session: graphene.Session, token: graphene.Token, args: Co
   } catch (error) {
     const name = returnValueOf(error) ?? '';
     if (REJECTIONS.test(name)) throw rejected(` (${name})`);
-    if (name !== 'CKR_USER_ALREADY_LOGGED_IN') throw error;
+    if (name === 'CKR_USER_ALREADY_LOGGED_IN') return;
+    // Some tokens reject a PIN with a vague return value, and only their flags say so.
+    const { flags } = session.lib.C_GetTokenInfo(token.handle);
+    throw flags & ~token.flags & TRIES_USED ? rejected(` (${name})`) : error;
   }
 }

@@ -50,7 +50,9 @@ export class SigningKey {
     if (!sampled || performance.now() - this.verifiedAt >= SAMPLE_MS) {
       this.verifiedAt = -Infinity;
       if (!verify(this.algorithm.hash, message, this.verifier, signature)) {
-        throw refusal('the private key in the token does not match the published public key');
+        throw refusal(
+          "the token's signature does not match the published public key: the private key differs, or the token is faulty",
+        );
       }
       this.verifiedAt = performance.now();
     }

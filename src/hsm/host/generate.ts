@@ -1,0 +1,93 @@
+import type graphene from 'graphene-pk11';
+import pkcs11js from 'pkcs11js';
+import { ALGORITHMS, CURVES, type KeySpec } from '../../core/algorithms.js';
+import type { PublicKey } from '../../core/jwk.js';
+import type { ObjectName } from '../protocol.js';
+import { readFlag, readName, readPublicKey } from './attributes.js';
+import type { Connection } from './connection.js';
+import { describe, refusal, returnValueOf } from './faults.js';
+import { SCHEMES } from './mechanisms.js';
+import { templateOf } from './objects.js';
+
+const UNSUPPORTED =
+  /^CKR_(MECHANISM|CURVE|DOMAIN_PARAMS|KEY_SIZE|TEMPLATE|ATTRIBUTE|FUNCTION_NOT|TOKEN_WRITE)/;
+
+/** A token may grant these uses by default, or refuse to hear of some. As many are denied as it allows. */
+const DENIALS: graphene.ITemplate[] = [
+  { decrypt: false, unwrap: false, derive: false, signRecover: false },
+  { decrypt: false, unwrap: false, derive: false },
+  { decrypt: false, unwrap: false },
+  { decrypt: false, derive: false },
+  { derive: false },
+  {},
+];
+
+function generatePair({ session }: Connection, args: KeySpec & ObjectName): graphene.IKeyPair {
+  const { scheme, crv } = ALGORITHMS[args.algorithm];
+  const shape = crv
+    ? { paramsEC: Buffer.from(CURVES[crv].oid, 'hex') }
+    : { modulusBits: args.rsaBits, publicExponent: Buffer.from([1, 0, 1]) };
+  const stored = { ...templateOf(args), token: true };
+  let failure: unknown;
+  for (const denials of DENIALS) {
+    try {
+      // graphene adds the classes, and makes the private half private.
+      return session.generateKeyPair(
+        SCHEMES[scheme].generate,
+        { ...stored, ...shape, verify: true },
+        { ...stored, sensitive: true, extractable: false, sign: true, ...denials },
+      );
+    } catch (error) {
+      if (!/^CKR_(ATTRIBUTE|TEMPLATE)_/.test(returnValueOf(error) ?? '')) throw error;
+      failure = error;
+    }
+  }
+  throw failure;
+}
+
+export function generate(connection: Connection, args: KeySpec & ObjectName): PublicKey {
+  const { scheme, crv } = ALGORITHMS[args.algorithm];
+  const lacks = (detail: string): Error =>
+    refusal(
+      `the token cannot make a key for ${args.algorithm} (${detail}); keyturn doctor lists what it can`,
+    );
+  if (
+    ![SCHEMES[scheme].generate, SCHEMES[scheme].sign].every((needed) =>
+      connection.mechanisms.includes(needed),
+    )
+  ) {
+    throw lacks('it lacks the mechanism');
+  }
+  let pair: graphene.IKeyPair;
+  try {
+    pair = generatePair(connection, args);
+  } catch (error) {
+    throw UNSUPPORTED.test(returnValueOf(error) ?? '') ? lacks(describe(error)) : error;
+  }
+
+  // By handle, since a search by name may never find them.
+  const discard = (detail: string): Error => {
+    pair.privateKey.destroy();
+    try {
+      pair.publicKey.destroy();
+    } catch (error) {
+      // Some tokens remove both halves at once.
+      if (returnValueOf(error) !== 'CKR_OBJECT_HANDLE_INVALID') throw error;
+    }
+    return lacks(detail);
+  };
+  const { privateKey } = pair;
+  if (
+    readFlag(privateKey, pkcs11js.CKA_SENSITIVE) === false ||
+    readFlag(privateKey, pkcs11js.CKA_EXTRACTABLE)
+  ) {
+    throw discard('it made the private key readable or extractable');
+  }
+  const { objectId, objectLabel } = readName(privateKey);
+  if (objectId !== args.objectId || objectLabel !== args.objectLabel) {
+    throw discard("it chose its own CKA_ID or label; make the key with the vendor's tool and adopt it");
+  }
+  const publicKey = readPublicKey(pair.publicKey, crv ?? 'RSA');
+  if (!publicKey) throw discard('it does not show the public key');
+  return publicKey;
+}
