@@ -1,0 +1,171 @@
+import type { Clock } from '../core/clock.js';
+import { KeyturnError, messageOf } from '../core/errors.js';
+import { LARGE_JWKS_BYTES } from '../core/limits.js';
+import type { Log } from '../core/log.js';
+import { publishedKeys, type Ring } from '../core/ring.js';
+import { quote } from '../core/text.js';
+import type { Moment } from '../core/timing.js';
+import type { Changes } from '../store/reader.js';
+import type { Store } from '../store/store.js';
+import type { Transaction } from '../store/transaction.js';
+import { Directory } from './directory.js';
+import { SetView } from './set-view.js';
+
+const POLL_MS = 250;
+
+export function sizeWarning({ jwks, ring }: SetView): string | undefined {
+  if (jwks.body.length <= LARGE_JWKS_BYTES) return undefined;
+  return (
+    `the JWKS of key set ${quote(ring.set.name)} takes ${jwks.body.length} bytes, and some verifiers stop reading ` +
+    `soon after ${LARGE_JWKS_BYTES}; revoke unused keys, or rotate less often`
+  );
+}
+
+/** The store's key sets and clients, in memory. A change is committed first and shows here second. */
+export class Keyring {
+  readonly clock: Clock;
+  readonly directory: Directory;
+  /** How far behind, in milliseconds, any replica that still signs may be. */
+  readonly staleness: number;
+  revision = -1;
+  /** By id. A deleted set stays, for its keys that are still to be destroyed. */
+  readonly views = new Map<string, SetView>();
+  private readonly byName = new Map<string, SetView>();
+  private readonly listeners: (() => void)[] = [];
+  private confirmed = { monotonic: 0, wall: 0 };
+  private outage: string | undefined;
+  private polling: Promise<void> | undefined;
+  private notified = false;
+  private timer: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly store: Store,
+    maxStaleness: number,
+    private readonly log: Log,
+  ) {
+    this.clock = store.clock;
+    this.directory = new Directory(store.clock);
+    this.staleness = store.shared ? maxStaleness : 0;
+  }
+
+  get moment(): Moment {
+    return { now: this.clock.now(), staleness: this.staleness };
+  }
+
+  /** Milliseconds since the store last confirmed this view. Monotonic time stands still while a machine sleeps. */
+  get age(): number {
+    return Math.max(performance.now() - this.confirmed.monotonic, Date.now() - this.confirmed.wall);
+  }
+
+  /** Why this view is too old to sign by, if it is. */
+  get problem(): string | undefined {
+    if (this.staleness === 0 || this.age <= this.staleness) return undefined;
+    const cause = this.outage ?? 'the database has not answered';
+    return `this replica has not confirmed its keys within --max-staleness (${this.staleness / 1000}s): ${cause}`;
+  }
+
+  find(name: string): SetView | undefined {
+    return this.byName.get(name);
+  }
+
+  get(name: string): SetView {
+    const view = this.byName.get(name);
+    if (view) return view;
+    throw new KeyturnError(
+      'not_found',
+      `there is no key set ${quote(name)}; list the key sets to see their names`,
+    );
+  }
+
+  /** As `get`, for handing the set's keys to a verifier. */
+  serve(name: string): SetView {
+    const view = this.get(name);
+    view.servedAt = this.clock.now();
+    return view;
+  }
+
+  /** The set's ring with every change committed so far, by any process. */
+  async latest(name: string): Promise<Ring> {
+    await this.catchUp();
+    return this.get(name).ring;
+  }
+
+  liveViews(): SetView[] {
+    return [...this.byName.values()];
+  }
+
+  onChange(listener: () => void): void {
+    this.listeners.push(listener);
+  }
+
+  /** Reads what other processes have written. */
+  async catchUp(): Promise<void> {
+    const [since, asked] = [this.revision, { monotonic: performance.now(), wall: Date.now() }];
+    this.apply(since, await this.store.poll(since));
+    if (asked.monotonic > this.confirmed.monotonic) this.confirmed = asked;
+  }
+
+  /** Once this resolves the change shows here, even if the store is never heard from again. */
+  async commit<T>(work: (transaction: Transaction) => Promise<T>): Promise<T> {
+    const { result, since, changes } = await this.store.write(async (transaction) => {
+      const result = await work(transaction);
+      const since = this.revision;
+      return { result, since, changes: await transaction.changesSince(since) };
+    });
+    this.apply(since, changes);
+    return result;
+  }
+
+  /** Keeps up with what other processes write. */
+  follow(): void {
+    this.timer = setInterval(() => this.poll(), POLL_MS);
+    this.store.listen(() => {
+      this.notified = true;
+      this.poll();
+    });
+  }
+
+  async stop(): Promise<void> {
+    clearInterval(this.timer);
+    this.timer = undefined;
+    await this.polling;
+  }
+
+  private poll(): void {
+    if (this.polling || !this.timer) return;
+    this.notified = false;
+    this.polling = this.catchUp()
+      .then(() => undefined, messageOf)
+      .then((outage) => {
+        if (outage && !this.outage) this.log.error('database.unavailable', { message: outage });
+        if (!outage && this.outage) this.log.info('database.ready');
+        this.outage = outage;
+        this.polling = undefined;
+        if (this.notified) this.poll();
+      });
+  }
+
+  private apply(since: number, { revision, complete, rings, clients }: Changes): void {
+    // A commit may have overtaken this reading.
+    if (revision <= this.revision && !(complete && since === this.revision)) return;
+    if (revision < this.revision) this.log.error('database.rewound', { from: this.revision, to: revision });
+    const before = new Map(this.views);
+    if (complete) this.views.clear();
+    for (const ring of rings) {
+      const old = before.get(ring.set.id);
+      // An earlier run may have served these keys until now.
+      const servedBefore = this.revision < 0 && publishedKeys(ring).length > 0 ? this.clock.now() : 0;
+      const view = new SetView(ring, old?.servedAt ?? servedBefore);
+      this.views.set(ring.set.id, view);
+      const warning = view.published.length > (old?.published.length ?? 0) && sizeWarning(view);
+      if (warning) this.log.warn('jwks.large', { key_set: ring.set.name, message: warning });
+    }
+    this.byName.clear();
+    for (const view of this.views.values()) {
+      if (view.ring.set.deletedAt === null) this.byName.set(view.ring.set.name, view);
+    }
+    if (clients) this.directory.replace(clients);
+    this.revision = revision;
+    for (const listener of this.listeners) listener();
+  }
+}

@@ -1,0 +1,96 @@
+import { create, type MessageInitShape } from '@bufbuild/protobuf';
+import { checkScopes, type Client, type ClientProfile } from '../../core/clients.js';
+import { checkPageRequest, pageMeta } from '../../core/paging.js';
+import type { Policy } from '../../core/policy.js';
+import {
+  ClientSchema,
+  ClientService,
+  type Client as ClientMessage,
+  type Policy as PolicyMessage,
+} from '../../gen/keyturn/v1/client_pb.js';
+import { findClient, type Issued } from '../clients.js';
+import { authorOf, implement, type Rpc } from '../rpc.js';
+import type { Service } from '../service.js';
+import { changedFields, filterText, secondsOf, timeOf, toDuration, toTimestamp } from './fields.js';
+
+function policyOf({
+  keySets,
+  audiences,
+  subjects,
+  maxTtl,
+  fixedClaims = {},
+  rateLimit,
+}: PolicyMessage): Policy {
+  return {
+    keySets,
+    audiences,
+    subjects,
+    maxTtl: secondsOf(maxTtl) ?? null,
+    fixedClaims,
+    rateLimit: rateLimit ?? null,
+  };
+}
+
+const READERS: { [Name in keyof ClientProfile]: (message: ClientMessage) => ClientProfile[Name] } = {
+  name: ({ name }) => name,
+  scopes: ({ scopes }) => checkScopes(scopes),
+  policy: ({ policy }) => (policy ? policyOf(policy) : null),
+  expiresAt: ({ expiresAt }) => timeOf('expires_at', expiresAt) ?? null,
+  certificateName: ({ certificateName }) => certificateName || null,
+};
+const PROFILE = Object.keys(READERS) as (keyof ClientProfile)[];
+
+function profileOf(message: ClientMessage, fields: (keyof ClientProfile)[]): Partial<ClientProfile> {
+  return Object.fromEntries(fields.map((name) => [name, READERS[name](message)]));
+}
+
+function show(client: Client, credential?: string): MessageInitShape<typeof ClientSchema> {
+  const { policy } = client;
+  return {
+    id: client.id,
+    name: client.name,
+    scopes: [...client.scopes],
+    policy: policy
+      ? { ...policy, maxTtl: toDuration(policy.maxTtl), rateLimit: policy.rateLimit ?? undefined }
+      : undefined,
+    expiresAt: toTimestamp(client.expiresAt),
+    certificateName: client.certificateName ?? undefined,
+    token: credential,
+    previousTokenExpiresAt: toTimestamp(client.previousExpiresAt),
+    createdAt: toTimestamp(client.createdAt),
+    updatedAt: toTimestamp(client.updatedAt),
+  };
+}
+
+function showIssued({ client, credential }: Issued): MessageInitShape<typeof ClientSchema> {
+  return show(client, credential);
+}
+
+export function clientRpcs({ store, clients }: Service): Rpc[] {
+  return implement(ClientService, {
+    async list(request) {
+      const paging = checkPageRequest(request, ['name', 'created_at', 'updated_at']);
+      const filter = { name: filterText('name', request.filter?.name) };
+      const page = await store.read((reader) => reader.listClients(filter, paging));
+      return { data: page.items.map((client) => show(client)), meta: pageMeta(paging, page) };
+    },
+    get: async ({ id }) => show(await store.read((reader) => findClient(reader, id))),
+    async create({ client = create(ClientSchema), reason }, call) {
+      return showIssued(
+        await clients.create(profileOf(client, PROFILE) as ClientProfile, authorOf(call, reason)),
+      );
+    },
+    async update({ id, client = create(ClientSchema), updateMask, reason }, call) {
+      const change = profileOf(client, changedFields(ClientSchema, client, updateMask, PROFILE));
+      return show(await clients.update(id, change, authorOf(call, reason)));
+    },
+    async delete({ id, reason }, call) {
+      await clients.delete(id, authorOf(call, reason));
+      return {};
+    },
+    async replaceCredential({ id, overlap, reason }, call) {
+      return showIssued(await clients.replaceCredential(id, secondsOf(overlap) ?? 0, authorOf(call, reason)));
+    },
+    whoAmI: (_request, { caller }) => ({ name: caller.name, scopes: [...caller.scopes] }),
+  });
+}

@@ -1,0 +1,49 @@
+import { checkPageRequest, pageMeta } from '../../core/paging.js';
+import { AuditService } from '../../gen/keyturn/v1/audit_pb.js';
+import { StatusService } from '../../gen/keyturn/v1/status_pb.js';
+import { implement, type Rpc } from '../rpc.js';
+import type { Service } from '../service.js';
+import { filterText, timeOf, toTimestamp } from './fields.js';
+
+export function auditRpcs({ store }: Service): Rpc[] {
+  return implement(AuditService, {
+    async list(request) {
+      const paging = checkPageRequest(request, ['created_at']);
+      const given = request.filter;
+      const filter = {
+        actor: filterText('actor', given?.actor),
+        action: filterText('action', given?.action),
+        target: filterText('target', given?.target),
+        keySet: filterText('key_set', given?.keySet),
+        since: timeOf('filter[since]', given?.since),
+        until: timeOf('filter[until]', given?.until),
+      };
+      const page = await store.read((reader) => reader.listEvents(filter, paging));
+      const data = page.items.map((event) => ({
+        ...event,
+        id: String(event.id),
+        createdAt: toTimestamp(event.createdAt),
+        keySet: event.keySet ?? undefined,
+        reason: event.reason ?? undefined,
+        requestId: event.requestId ?? undefined,
+      }));
+      return { data, meta: pageMeta(paging, page) };
+    },
+  });
+}
+
+export function statusRpcs(service: Service): Rpc[] {
+  return implement(StatusService, {
+    get() {
+      const { state, token, sessions, restarts, queueDepth } = service.hsm.status;
+      const model = token && `${token.manufacturer} ${token.model}`;
+      const { problems, keyring } = service;
+      return {
+        ready: problems.length === 0,
+        problems,
+        hsm: { state, label: token?.label, model, sessions, restarts, queueDepth },
+        now: toTimestamp(keyring.clock.now()),
+      };
+    },
+  });
+}

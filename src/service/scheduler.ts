@@ -1,0 +1,153 @@
+import { systemAuthor } from '../core/audit.js';
+import { backoff } from '../core/backoff.js';
+import { messageOf } from '../core/errors.js';
+import { activate, markDestroyed } from '../core/lifecycle.js';
+import type { Log } from '../core/log.js';
+import type { Ring } from '../core/ring.js';
+import { dueForActivation, dueForDestruction, needsNewKey } from '../core/timing.js';
+import { expire, observe } from '../core/upkeep.js';
+import type { Hsm } from '../hsm/hsm.js';
+import type { Editor } from './editor.js';
+import type { KeyMaker } from './key-maker.js';
+import type { Keyring } from './keyring.js';
+
+/** One kind of work on one set. Each fails and backs off by itself, so that none holds up another. */
+interface Task {
+  running: Promise<void> | undefined;
+  failures: number;
+  retryAt: number;
+}
+
+const TICK_MS = 200;
+const SWEEP_MS = 5000;
+const LONGEST_PAUSE_MS = 30_000;
+
+/** Does what the lifecycle says is due. Each step is checked again in its transaction, so any replica may run it. */
+export class Scheduler {
+  private readonly tasks = new Map<string, Task>();
+  private sweptAt = -Infinity;
+  private timer: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly keyring: Keyring,
+    private readonly editor: Editor,
+    private readonly maker: KeyMaker,
+    private readonly hsm: Hsm,
+    private readonly log: Log,
+  ) {
+    hsm.onChange(() => {
+      if (hsm.status.state === 'ready') for (const task of this.tasks.values()) task.retryAt = 0;
+    });
+  }
+
+  start(): void {
+    this.timer = setInterval(() => void this.tick(), TICK_MS);
+  }
+
+  /** Resolves when the work under way has ended. */
+  async stop(): Promise<void> {
+    clearInterval(this.timer);
+    await Promise.all([...this.tasks.values()].flatMap(({ running }) => running ?? []));
+  }
+
+  /** Starts whatever is due, and resolves when that has ended or failed. */
+  async tick(): Promise<void> {
+    const { moment, clock } = this.keyring;
+    const started: (Promise<void> | undefined)[] = [];
+    for (const { ring } of this.keyring.views.values()) {
+      if (this.editor.hasStepFor(ring.set.id) || expire(observe(ring, moment), moment) !== ring) {
+        started.push(this.run('upkeep', ring, () => this.keepUp(ring)));
+      }
+      if (dueForActivation(observe(ring, moment), moment) ?? needsNewKey(ring)) {
+        started.push(this.run('rotation', ring, () => this.rotate(ring)));
+      }
+      if (dueForDestruction(ring, moment.now).length > 0) {
+        started.push(this.run('destruction', ring, () => this.destroy(ring)));
+      }
+    }
+    if (
+      this.hsm.status.state === 'ready' &&
+      (this.maker.hasLeftovers || clock.monotonic() - this.sweptAt > SWEEP_MS)
+    ) {
+      this.sweptAt = clock.monotonic();
+      started.push(this.run('sweep', undefined, () => this.maker.sweep()));
+    }
+    await Promise.all(started.flatMap((running) => running ?? []));
+  }
+
+  private run(kind: string, ring: Ring | undefined, work: () => Promise<void>): Promise<void> | undefined {
+    const { clock } = this.keyring;
+    const name = `${kind} ${ring?.set.id ?? ''}`;
+    const task = this.tasks.get(name) ?? { running: undefined, failures: 0, retryAt: 0 };
+    if (task.running || clock.monotonic() < task.retryAt) return undefined;
+    this.tasks.set(name, task);
+    task.running = work().then(
+      () => void this.tasks.delete(name),
+      (error: unknown) => {
+        // Upkeep vouches that the JWKS is served, so a long pause in it would postpone rotations.
+        const pause = backoff(++task.failures, 500, kind === 'upkeep' ? 1000 : LONGEST_PAUSE_MS);
+        task.retryAt = clock.monotonic() + pause;
+        task.running = undefined;
+        this.log.error(`${kind}.failed`, {
+          key_set: ring?.set.name,
+          message: messageOf(error),
+          retry_in: pause / 1000,
+        });
+      },
+    );
+    return task.running;
+  }
+
+  private async keepUp({ set }: Ring): Promise<void> {
+    await this.editor.editRing(set.id, systemAuthor('scheduler', 'published_until has passed'), expire);
+  }
+
+  private async rotate(seen: Ring): Promise<void> {
+    let ring = seen;
+    const { id: setId, replacementDue } = ring.set;
+    const { moment } = this.keyring;
+    const due = dueForActivation(observe(ring, moment), moment);
+    const cause = replacementDue
+      ? 'the active key was revoked'
+      : due?.requestedAt
+        ? 'Rotate'
+        : 'rotation_period';
+    const author = systemAuthor('scheduler', cause);
+    if (due) {
+      await this.hsm.prove(due);
+      ring = await this.editor.editRing(setId, author, (current, now) => {
+        const key = dueForActivation(current, now);
+        return key?.id === due.id ? activate(current, key, now) : current;
+      });
+    }
+    if (!needsNewKey(ring)) return;
+    const { algorithm, rsaBits } = ring.set.settings;
+    await this.maker.make({
+      setId,
+      spec: { algorithm, rsaBits },
+      author,
+      wanted: needsNewKey,
+      yields: !ring.set.replacementDue,
+      finish: (next, key, now) => (next.set.replacementDue ? activate(next, key, now) : next),
+    });
+  }
+
+  private async destroy({ set }: Ring): Promise<void> {
+    // There is no way back, so the store has the last word on what is due.
+    const author = systemAuthor('scheduler', 'destroy_after has passed');
+    const ring = await this.editor.editRing(set.id, author, (current) => current);
+    let failure: Error | undefined;
+    for (const key of dueForDestruction(ring, this.keyring.clock.now())) {
+      try {
+        await this.hsm.destroy(key);
+      } catch (error) {
+        // One key that the token will not part with must not keep the others alive.
+        failure ??= error as Error;
+        if (this.hsm.status.state === 'ready') continue;
+        break;
+      }
+      await this.editor.editRing(set.id, author, (current, now) => markDestroyed(current, key.id, now));
+    }
+    if (failure) throw failure;
+  }
+}
