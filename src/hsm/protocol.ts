@@ -77,7 +77,8 @@ export interface FrameResult {
 
 /** What every thread does. */
 export interface SignerOperations {
-  load(args: { modulePath: string }): null;
+  /** Whether this thread can use the session that the manager opened for it. */
+  load(args: { modulePath: string; session: string }): boolean;
   sign(frame: Frame): FrameResult;
 }
 

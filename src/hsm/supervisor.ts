@@ -199,12 +199,15 @@ export class Supervisor {
     const timeout = 2 * this.options.timeout + 3000;
     const args = { uri, pin, parameters, sessions: this.options.sessions, ...this.pins };
     const { token, sessions } = await aroundLogin(() => manager.call('connect', args, timeout));
-    const threads = [manager, ...signers];
-    const lanes = sessions
-      .map((session, index) => ({ session, channel: threads[index] ?? manager }))
-      .slice(sessions.length > 1 ? 1 : 0);
-    await Promise.all(lanes.map(({ channel }) => channel.call('load', uri, timeout)));
+    const [own = '', ...others] = sessions;
+    const lanes = others.map((session, index) => ({ session, channel: signers[index] ?? manager }));
+    const usable = await Promise.all(
+      lanes.map(({ channel, session }) => channel.call('load', { ...uri, session }, timeout)),
+    );
     this.token = token;
-    return { manager, lanes, sessions: sessions.length, since: performance.now() };
+    const since = performance.now();
+    if (lanes.length > 0 && usable.every(Boolean))
+      return { manager, lanes, sessions: sessions.length, since };
+    return { manager, lanes: [{ session: own, channel: manager }], sessions: 1, since };
   }
 }

@@ -29,7 +29,7 @@ function attempt(call) {
   try {
     return call();
   } catch (error) {
-    return error.message;
+    return error.message.split(':')[0];
   }
 }
 const read = (name) => lib.C_GetAttributeValue(session, key, [{ type: pkcs11js[`CKA_${name}`] }])[0].value;

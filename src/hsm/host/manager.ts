@@ -52,7 +52,6 @@ export const managerOperations: ManagerOperations = {
     return null;
   },
   close() {
-    // The object is kept, since collecting it would unload the module under the other threads.
     connection?.close();
     connection = undefined;
     module?.finalize();

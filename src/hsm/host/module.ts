@@ -6,16 +6,17 @@ import { quote } from '../../core/text.js';
 import { Fault } from '../protocol.js';
 import { TOKEN_ATTRIBUTES, type Pkcs11Uri, type TokenAttribute } from '../uri.js';
 import { returnValueOf } from './faults.js';
+import { lib, load } from './library.js';
 
 export function loadModule(path: string, parameters: string | undefined): graphene.Module {
-  let module;
   try {
-    module = graphene.Module.load(path);
+    load(path);
   } catch (error) {
     const cause = path.includes('/') && !existsSync(path) ? 'there is no such file' : messageOf(error);
     const message = `cannot load the PKCS#11 module ${quote(path)}: ${cause}; check module-path`;
     throw new Fault({ kind: 'config', message });
   }
+  const module = new graphene.Module(lib);
   try {
     module.initialize({
       flags: pkcs11js.CKF_OS_LOCKING_OK,

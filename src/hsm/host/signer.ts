@@ -1,15 +1,12 @@
-import pkcs11js from 'pkcs11js';
 import type { BoundKey, Frame, FrameResult, SignerOperations } from '../protocol.js';
 import { describe, faultOf, refusal, returnValueOf } from './faults.js';
+import { lib, load } from './library.js';
 import { SigningKey } from './signing-key.js';
 
 /** A frame ends here, so that a token turned slow is not taken for a hung one. */
 const FRAME_MS = 50;
 const CACHED_KEYS = 1024;
 
-/** Held for the thread's life: collecting it would unload the module. */
-const lib = new pkcs11js.PKCS11();
-let loaded = false;
 const keys = new Map<string, SigningKey>();
 
 function signingKey(bound: BoundKey): SigningKey {
@@ -42,11 +39,16 @@ function sign(frame: Frame): FrameResult {
 }
 
 export const signerOperations: SignerOperations = {
-  load({ modulePath }) {
-    // The manager has initialised the module, and that holds for the whole process.
-    if (!loaded) lib.load(modulePath);
-    loaded = true;
-    return null;
+  load({ modulePath, session }) {
+    load(modulePath);
+    try {
+      lib.C_GetSessionInfo(Buffer.from(session, 'hex'));
+      return true;
+    } catch (error) {
+      // The manager's C_Initialize should hold for the whole process, but p11-kit makes a new module for each load.
+      if (returnValueOf(error) === 'CKR_CRYPTOKI_NOT_INITIALIZED') return false;
+      throw error;
+    }
   },
   sign,
 };
