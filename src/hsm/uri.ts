@@ -71,10 +71,12 @@ export function parsePkcs11Uri(uri: string): Pkcs11Uri {
   const attributes = readPart(path, ';', TOKEN_ATTRIBUTES);
   const { 'module-path': modulePath, 'pin-source': pinSource } = readPart(query, '&', QUERY_ATTRIBUTES);
   if (!modulePath) throw refuse('has no module-path');
-  if (pinSource === '' || pinSource?.startsWith('|')) throw refuse('has a pin-source that is not a file');
+  const pinFile = pinSource?.replace(/^file:(\/\/(localhost)?(?=\/))?/i, '');
+  // Nothing, a command, or something on another host.
+  if (/^($|\||(\w+:)?\/\/)/.test(pinFile ?? '/')) throw refuse('has a pin-source that is not a file');
   if (!/^\d+$/.test(attributes['slot-id'] ?? '0')) throw refuse('has a slot-id that is not a decimal number');
   if (!/^\d+(\.\d+)?$/.test(attributes['library-version'] ?? '0')) {
     throw refuse('has a library-version that is not MAJOR.MINOR');
   }
-  return { modulePath, pinFile: pinSource?.replace(/^file:(\/\/(localhost)?(?=\/))?/i, ''), attributes };
+  return { modulePath, pinFile, attributes };
 }

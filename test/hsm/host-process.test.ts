@@ -1,0 +1,45 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { beforeEach, expect, onTestFinished, test } from 'vitest';
+import { HSM_DEFAULTS } from '../../src/hsm/options.js';
+import { openSoftHsmToken } from '../../src/hsm/softhsm.js';
+import { FaultModule } from '../support/fault-module.js';
+import { isRunning, scratch, started } from './support.js';
+
+const faults = new FaultModule(await openSoftHsmToken(scratch(), 'host'));
+beforeEach(() => faults.heal());
+
+const PARENT = `
+  const { Hsm } = await import(${JSON.stringify(new URL('../../dist/hsm/hsm.js', import.meta.url))});
+  const info = (event, { host_pid }) => console.log(host_pid);
+  await new Hsm(JSON.parse(process.env.OPTIONS), { info, warn() {}, error() {} }).start();`;
+
+test.each([
+  ['idle', undefined],
+  ['hung in a call', 'C_GetSessionInfo'],
+  ['hung as it closes the token', 'C_Finalize'],
+] as const)('a host that is %s ends when its parent is killed', async (_, hungIn) => {
+  const OPTIONS = JSON.stringify({ ...HSM_DEFAULTS, timeout: 600_000, uri: faults.uri, env: faults.env });
+  const parent = spawn(process.execPath, ['--input-type=module', '-e', PARENT], { env: { OPTIONS } });
+  onTestFinished(() => void parent.kill('SIGKILL'));
+  const host = parseInt(String(await once(parent.stdout, 'data')));
+  if (hungIn) faults.hang(hungIn);
+  if (hungIn === 'C_GetSessionInfo') await expect.poll(() => faults.stopped(hungIn)).toBe(1);
+  expect(isRunning(host)).toBe(true);
+  parent.kill('SIGKILL');
+  await expect.poll(() => isRunning(host)).toBe(false);
+});
+
+test('signals meant for the process group leave the host working', async () => {
+  const hsm = await started(faults);
+  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.kill(hsm.hostPid, signal);
+  await hsm.signVerified(await hsm.newKey());
+  expect(hsm.status.restarts).toBe(0);
+});
+
+test('closing ends a host that hangs as it closes', async () => {
+  const hsm = await started(faults);
+  faults.hang('C_Finalize');
+  await hsm.close();
+  await expect.poll(() => isRunning(hsm.hostPid)).toBe(false);
+});

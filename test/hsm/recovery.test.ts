@@ -1,0 +1,138 @@
+import { beforeEach, expect, test } from 'vitest';
+import { KeyturnError } from '../../src/core/errors.js';
+import type { HsmOptions } from '../../src/hsm/options.js';
+import { openSoftHsmToken } from '../../src/hsm/softhsm.js';
+import { FaultModule } from '../support/fault-module.js';
+import { isRunning, scratch, started, type TestHsm } from './support.js';
+
+const faults = new FaultModule(await openSoftHsmToken(scratch(), 'recovery'));
+beforeEach(() => faults.heal());
+
+async function signing(options?: Partial<HsmOptions>, algorithm: 'ES256' | 'RS256' | 'EdDSA' = 'ES256') {
+  const hsm = await started(faults, options);
+  const key = await hsm.newKey(algorithm);
+  await hsm.signVerified(key);
+  return { hsm, key };
+}
+
+function logged({ events }: TestHsm, name: string) {
+  return events.filter(({ event }) => event === name).map(({ message }) => message);
+}
+
+test('a dead handle is met by finding the key again, with no login', async () => {
+  const { hsm, key } = await signing();
+  const logins = faults.count('C_Login');
+  faults.fail('C_SignInit', 'CKR_KEY_HANDLE_INVALID');
+  await hsm.signMany(key, 20);
+  expect(faults.count('C_Login')).toBe(logins);
+});
+
+test.each([
+  ['lost sessions', () => faults.loseSessions()],
+  ['a logout', () => faults.logOut()],
+  ['a device error', () => faults.fail('C_Sign', 'CKR_DEVICE_ERROR')],
+])('%s: one new login in the same host, and the interrupted signature is made', async (_, inject) => {
+  const { hsm, key } = await signing();
+  const logins = faults.count('C_Login');
+  inject();
+  await hsm.signVerified(key);
+  expect(faults.count('C_Login')).toBe(logins + 1);
+  expect(hsm.status).toMatchObject({ state: 'ready', restarts: 0 });
+});
+
+test('sessions that cannot be reopened lead to a new host', async () => {
+  const { hsm, key } = await signing();
+  const { hostPid } = hsm;
+  faults.fail('C_OpenSession', 'CKR_GENERAL_ERROR');
+  faults.loseSessions();
+  await expect.poll(() => hsm.outcome(key)).toBe('signed');
+  expect(hsm.status.restarts).toBe(1);
+  expect(isRunning(hostPid)).toBe(false);
+});
+
+test('a session stuck in an operation is replaced', async () => {
+  const { hsm, key } = await signing();
+  faults.fail('C_FindObjectsInit', 'CKR_OPERATION_ACTIVE');
+  expect(await hsm.inspect(key)).toMatchObject({ publicKey: key.publicKey });
+});
+
+test('an idle token that goes away is noticed with no call', async () => {
+  const { hsm } = await signing();
+  faults.remove();
+  await expect.poll(() => hsm.status.state).toBe('unavailable');
+  await expect(hsm.list()).rejects.toMatchObject({ code: 'unavailable' });
+  faults.restore();
+  await expect.poll(() => hsm.status.state).toBe('ready');
+});
+
+test('a signature that always crashes the module ends in a refusal', async () => {
+  const { hsm, key } = await signing();
+  faults.crash('C_Sign', -1);
+  expect(await hsm.outcome(key)).toBe('unavailable');
+  expect(logged(hsm, 'hsm.recovering')[0]).toContain('SIGSEGV');
+  faults.heal();
+  await expect.poll(() => hsm.outcome(key)).toBe('signed');
+});
+
+test.each(['RS256', 'EdDSA', 'ES256'] as const)(
+  'a corrupt %s signature is made again, and logged',
+  async (algorithm) => {
+    const { hsm, key } = await signing({ verifyAll: algorithm === 'ES256' }, algorithm);
+    const burst = hsm.signMany(key, 100);
+    await hsm.signVerified(key);
+    faults.set({ corruptSignatures: 1 });
+    await Promise.all([burst, hsm.signMany(key, 20)]);
+    expect(logged(hsm, 'key.sign_failed')).toEqual([expect.stringContaining('does not match')]);
+
+    faults.set({ corruptSignatures: -1 });
+    expect(await hsm.outcome(key)).toBe('failed_precondition');
+    faults.heal();
+    await expect.poll(() => hsm.outcome(key)).toBe('signed');
+  },
+);
+
+test('a full token refuses a key, and signing goes on', async () => {
+  const { hsm, key } = await signing();
+  faults.fail('C_GenerateKeyPair', 'CKR_DEVICE_MEMORY');
+  await expect(hsm.newKey()).rejects.toThrow('CKR_DEVICE_MEMORY');
+  await hsm.signVerified(key);
+  expect(logged(hsm, 'hsm.recovering')).toEqual([]);
+});
+
+test('a key generation holds up no signature', async () => {
+  const { hsm, key } = await signing();
+  faults.pause('C_GenerateKeyPair');
+  const making = hsm.newKey();
+  await expect.poll(() => faults.stopped('C_GenerateKeyPair')).toBe(1);
+  await hsm.signMany(key, 20);
+  faults.resume('C_GenerateKeyPair');
+  await hsm.signVerified(await making);
+});
+
+test('a full queue refuses, and work that nobody waits for never reaches the token', async () => {
+  const { hsm, key } = await signing({ maxQueue: 10 });
+  const signs = faults.count('C_Sign');
+  let gone: KeyturnError | undefined = undefined;
+  const calls = Array.from({ length: 12 }, () =>
+    hsm.signVerified(key, { gone: () => gone }).catch(({ code }) => code),
+  );
+  gone = new KeyturnError('canceled', 'the caller has gone');
+  expect(await Promise.all(calls)).toEqual([
+    ...Array(10).fill('canceled'),
+    ...Array(2).fill('resource_exhausted'),
+  ]);
+  expect(faults.count('C_Sign')).toBe(signs);
+});
+
+test('closing lets the signatures in the token finish, then finalises the module', async () => {
+  const { hsm, key } = await signing();
+  const finalised = faults.count('C_Finalize');
+  faults.pause('C_Sign');
+  const underWay = hsm.signVerified(key);
+  await expect.poll(() => faults.stopped('C_Sign')).toBe(1);
+  const closed = hsm.close();
+  faults.resume('C_Sign');
+  await Promise.all([underWay, closed]);
+  expect(faults.count('C_Finalize')).toBe(finalised + 1);
+  expect(await hsm.outcome(key)).toBe('unavailable');
+});
