@@ -2,7 +2,8 @@ import { invalid } from './errors.js';
 
 /** Control characters, line separators, direction overrides and lone surrogates. */
 const UNPRINTABLE = /[\p{Cc}\p{Cs}\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069]/gu;
-const SECRET = /kt_[\w-]{20,}|eyJ[\w-]{8,}\.[\w.-]*/g;
+/** A credential is longer than a thumbprint, which may start the same way by chance. */
+const SECRET = /kt_[\w-]{41,}|eyJ[\w-]{8,}\.[\w.-]*/g;
 const QUOTE_LENGTH = 100;
 
 /** Escapes whatever could move a terminal's cursor or forge a line. Valid JSON stays valid. */

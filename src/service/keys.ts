@@ -61,6 +61,11 @@ export class Keys {
     });
   }
 
+  /** Whether any key, in any state, has this RFC 7638 thumbprint. */
+  async isKnown(print: string): Promise<boolean> {
+    return (await this.parts.store.read((reader) => reader.key('thumbprint', print))) !== undefined;
+  }
+
   async create(setName: string, { algorithm, rsaBits }: Wishes, author: Author): Promise<KeyInRing> {
     const { set } = await this.parts.keyring.latest(setName);
     const spec = chooseKeySpec(set.settings, algorithm, rsaBits);

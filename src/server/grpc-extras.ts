@@ -1,0 +1,39 @@
+import { toBinary, type DescFile } from '@bufbuild/protobuf';
+import { FileDescriptorProtoSchema } from '@bufbuild/protobuf/wkt';
+import type { Server } from '@grpc/grpc-js';
+import { ReflectionService } from '@grpc/reflection';
+import { HealthImplementation } from 'grpc-health-check';
+import type { Service } from '../service/service.js';
+
+const HEALTH_MS = 200;
+
+function withImports(file: DescFile): DescFile[] {
+  return [...file.dependencies.flatMap(withImports), file];
+}
+
+/** Adds gRPC's standard health and reflection services, which need no credential. */
+export function addHealthAndReflection(server: Server, service: Service): void {
+  const services = [...new Set(service.rpcs.map(({ method }) => method.parent))];
+
+  const health = new HealthImplementation();
+  let last: boolean | undefined;
+  const update = (): void => {
+    const ready = service.problems.length === 0;
+    if (ready === last) return;
+    last = ready;
+    for (const name of ['', ...services.map(({ typeName }) => typeName)]) {
+      health.setStatus(name, ready ? 'SERVING' : 'NOT_SERVING');
+    }
+  };
+  update();
+  service.hsm.onChange(update);
+  setInterval(update, HEALTH_MS).unref();
+  health.addToServer(server);
+
+  const files = new Set(services.flatMap(({ file }) => withImports(file)));
+  const fileDescriptorProtos = [...files].map(({ proto }) =>
+    Buffer.from(toBinary(FileDescriptorProtoSchema, proto)),
+  );
+  const definition = { format: 'Protocol Buffer 3 DescriptorProto', type: {}, fileDescriptorProtos };
+  new ReflectionService({ keyturn: definition } as never).addToServer(server);
+}

@@ -1,0 +1,83 @@
+import { KeyObject } from 'node:crypto';
+import { createRemoteJWKSet, errors, jwtVerify, type JWTPayload, type JWTVerifyGetKey } from 'jose';
+import { ALGORITHM_NAMES } from '../core/algorithms.js';
+import type { Scope } from '../core/clients.js';
+import { KeyturnError, messageOf, unavailable } from '../core/errors.js';
+import { isJsonObject } from '../core/json.js';
+import { thumbprint, type PublicKey } from '../core/jwk.js';
+import { printable, quote } from '../core/text.js';
+import { unauthenticated } from '../service/directory.js';
+import type { Caller } from '../service/rpc.js';
+
+export interface IdentityProviderOptions {
+  issuer: string;
+  audience: string;
+  jwksUrl: URL;
+  /** A claim's name, or a dotted path to a nested one. */
+  scopeClaim: string;
+  /** Values of that claim, and the scope that each grants. */
+  scopeMap: [value: string, scope: Scope][];
+}
+
+const CLOCK_TOLERANCE = 30;
+
+function valuesOf(claims: JWTPayload, name: string): unknown[] {
+  const member = (parent: unknown, key: string): unknown =>
+    isJsonObject(parent) && Object.hasOwn(parent, key) ? parent[key] : undefined;
+  const value = member(claims, name) ?? name.split('.').reduce(member, claims);
+  if (typeof value !== 'string') return Array.isArray(value) ? value : [];
+  // OAuth packs these into one string. In any other claim a space may be part of a name.
+  return name === 'scope' || name === 'scp' ? value.split(' ') : [value];
+}
+
+/** Accepts the JWTs of the company's identity provider as credentials. */
+export class IdentityProvider {
+  private readonly findKey: JWTVerifyGetKey;
+
+  constructor(
+    private readonly options: IdentityProviderOptions,
+    isOwnKey: (thumbprint: string) => Promise<boolean>,
+  ) {
+    const remote = createRemoteJWKSet(options.jwksUrl);
+    this.findKey = async (header, jwt) => {
+      const key = await remote(header, jwt).catch((error: unknown) => {
+        if (error instanceof errors.JWKSNoMatchingKey || error instanceof errors.JWKSMultipleMatchingKeys)
+          throw error;
+        throw unavailable(`cannot fetch the identity provider's JWKS: ${printable(messageOf(error))}`);
+      });
+      // Otherwise a client that may sign could make itself an admin.
+      if (await isOwnKey(await thumbprint(KeyObject.from(key).export({ format: 'jwk' }) as PublicKey))) {
+        throw unauthenticated('a JWT that Keyturn signed is never a credential for Keyturn');
+      }
+      return key;
+    };
+  }
+
+  async identify(jwt: string): Promise<Caller> {
+    const { issuer, audience, scopeClaim, scopeMap } = this.options;
+    const rules = { issuer, audience, requiredClaims: ['exp', 'sub'], clockTolerance: CLOCK_TOLERANCE };
+    const { payload } = await jwtVerify(jwt, this.findKey, {
+      ...rules,
+      algorithms: [...ALGORITHM_NAMES],
+    }).catch((error: unknown) => {
+      if (error instanceof KeyturnError) throw error;
+      throw unauthenticated(
+        `the JWT is not a valid one of the identity provider: ${quote(messageOf(error))}`,
+      );
+    });
+    if (typeof payload.sub !== 'string' || payload.sub === '')
+      throw unauthenticated('the JWT names no subject');
+    const values = valuesOf(payload, scopeClaim);
+    const scopes = [
+      ...new Set(scopeMap.filter(([value]) => values.includes(value)).map(([, scope]) => scope)),
+    ];
+    if (scopes.length === 0) {
+      throw new KeyturnError(
+        'permission_denied',
+        `no value of the JWT's claim ${quote(scopeClaim)} grants a scope`,
+      );
+    }
+    const name = `oidc:${printable(payload.sub.slice(0, 256))}`;
+    return { id: name, name, scopes, policy: null };
+  }
+}

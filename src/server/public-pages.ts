@@ -1,0 +1,87 @@
+import type { OutgoingHttpHeaders } from 'node:http';
+import { KeyturnError } from '../core/errors.js';
+import { DEFAULT_SET } from '../core/settings.js';
+import { quote } from '../core/text.js';
+import { SigningKeyService } from '../gen/keyturn/v1/signing_key_pb.js';
+import type { Keyring } from '../service/keyring.js';
+import type { SetView } from '../service/set-view.js';
+import { JSON_TYPE, finish, send } from './exchange.js';
+import { bindingsOf } from './rest/routes.js';
+import type { Page, Pages } from './site.js';
+
+export const GET_JWKS = SigningKeyService.method.getJwks;
+
+const JWKS_FILE = 'jwks.json';
+const ANY_ORIGIN = { 'access-control-allow-origin': '*' };
+const PREFLIGHT = {
+  ...ANY_ORIGIN,
+  'access-control-allow-methods': 'GET, HEAD',
+  'access-control-allow-headers': '*',
+  'access-control-max-age': '86400',
+};
+
+function cacheHeaders({ ring, published }: SetView): OutgoingHttpHeaders {
+  // A set's first key may sign at once, so an empty JWKS must not be kept.
+  const lifetime = published.length > 0 ? `public, max-age=${ring.set.settings.jwksMaxAge}` : 'no-cache';
+  return { 'cache-control': lifetime, ...ANY_ORIGIN };
+}
+
+function matches(ifNoneMatch: string, etag: string): boolean {
+  return ifNoneMatch.trim() === '*' || ifNoneMatch.includes(etag);
+}
+
+function jwksPage(keyring: Keyring): Page {
+  const prepared = new WeakMap<SetView, Record<200 | 304, OutgoingHttpHeaders>>();
+  return (request, response, variables) => {
+    const view = keyring.serve(variables.key_set ?? DEFAULT_SET);
+    const { body, etag } = view.jwks;
+    let headers = prepared.get(view);
+    if (!headers) {
+      const common = { ...cacheHeaders(view), etag, 'access-control-expose-headers': 'etag' };
+      headers = { 304: common, 200: { ...common, 'content-type': JSON_TYPE, 'content-length': body.length } };
+      prepared.set(view, headers);
+    }
+    const known = request.headers['if-none-match'];
+    if (known !== undefined && matches(known, etag)) finish(response, 304, headers[304]);
+    else finish(response, 200, headers[200], body);
+  };
+}
+
+function discoveryPage(keyring: Keyring): Page {
+  return (_request, response, variables) => {
+    const view = keyring.get(variables.key_set ?? DEFAULT_SET);
+    const { name, settings } = view.ring.set;
+    if (!settings.issuer || !/^https?:/i.test(settings.issuer)) {
+      throw new KeyturnError(
+        'not_found',
+        `key set ${quote(name)} has no discovery document; give it a URL as issuer`,
+      );
+    }
+    const document = {
+      issuer: settings.issuer,
+      // Never from the Host header, which a stranger could plant in a shared cache.
+      jwks_uri: `${settings.issuer.replace(/\/+$/, '')}/.well-known/${JWKS_FILE}`,
+      response_types_supported: ['id_token'],
+      subject_types_supported: ['public'],
+      id_token_signing_alg_values_supported: [
+        ...new Set([...view.published.map(({ algorithm }) => algorithm), settings.algorithm]),
+      ],
+    };
+    send(response, 200, cacheHeaders(view), JSON.stringify(document));
+  };
+}
+
+/** What may face the internet. */
+export function publicPages(keyring: Keyring): Pages {
+  const [jwks, discovery] = [jwksPage(keyring), discoveryPage(keyring)];
+  const preflight: Page = (_request, response) => finish(response, 204, PREFLIGHT);
+  const documents = bindingsOf(GET_JWKS).flatMap(({ path }): Pages => [
+    ['GET', path, jwks],
+    ['GET', path.replace(JWKS_FILE, 'openid-configuration'), discovery],
+  ]);
+  return [
+    ...documents,
+    ...documents.map(([, path]): Pages[number] => ['OPTIONS', path, preflight]),
+    ['GET', '/healthz', (_request, response) => send(response, 200, {}, '{"status":"alive"}')],
+  ];
+}

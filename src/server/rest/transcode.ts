@@ -1,0 +1,51 @@
+import { create, toJson, type DescMessage, type Message } from '@bufbuild/protobuf';
+import { invalid } from '../../core/errors.js';
+import type { JsonObject } from '../../core/json.js';
+import { decodeJson } from '../decoding.js';
+import { fieldNamed, readFields } from '../from-json.js';
+import { readQuery } from './query.js';
+import type { Binding } from './routes.js';
+
+export interface RestRequest {
+  variables: Record<string, string>;
+  query: string;
+  body: Uint8Array;
+}
+
+type Fields = Record<string, unknown>;
+
+function readBodyFields(schema: DescMessage, { verb, body }: Binding, json: JsonObject): Fields {
+  const field = fieldNamed(schema, body);
+  const resource = field?.message;
+  if (!resource) return readFields(schema, json);
+  // The body is a resource, but people put the request's own `reason` in it too.
+  const { reason, ...members } = json;
+  const fields = { [field.localName]: readFields(resource, members) };
+  if (verb === 'PATCH' && Object.keys(members).length > 0)
+    fields.updateMask = { paths: Object.keys(members) };
+  return reason === undefined ? fields : { ...fields, ...readFields(schema, { reason }) };
+}
+
+/** Makes an RPC's request from the path, the query and the body. */
+export function requestFromRest(
+  schema: DescMessage,
+  binding: Binding,
+  { variables, query, body }: RestRequest,
+): Message {
+  const fields = readBodyFields(schema, binding, decodeJson(body));
+  for (const source of [readQuery(schema, query), variables]) {
+    for (const [name, value] of Object.entries(readFields(schema, source))) {
+      if (fields[name] !== undefined && fields[name] !== value) {
+        throw invalid(
+          `${fieldNamed(schema, name)?.name ?? name} is given twice, with different values; send it once`,
+        );
+      }
+      fields[name] = value;
+    }
+  }
+  return create(schema, fields);
+}
+
+export function responseToRest(schema: DescMessage, message: Message): string {
+  return JSON.stringify(toJson(schema, message, { useProtoFieldName: true, alwaysEmitImplicit: true }));
+}

@@ -1,0 +1,60 @@
+import { X509Certificate, createPrivateKey } from 'node:crypto';
+import { readFileSync } from 'node:fs';
+import { createSecureContext, type SecureContextOptions } from 'node:tls';
+import { ConfigError, messageOf, systemCodeOf } from '../core/errors.js';
+import { decodeText, quote } from '../core/text.js';
+
+export interface TlsFiles {
+  cert: string;
+  key: string;
+  clientCa: string | undefined;
+}
+
+const BLOCK = /-----BEGIN ([A-Z0-9 ]+)-----([^]*?)-----END \1-----/g;
+
+/** The file's blocks of one kind, cleaned of whatever an editor or a `cat` has left around their lines. */
+export function readPem(flag: string, path: string, kind: 'CERTIFICATE' | 'PRIVATE KEY'): string {
+  // People put the key itself where its path belongs.
+  if (path.includes('-----BEGIN'))
+    throw new ConfigError(`${flag} must be the path of a PEM file, not its content`);
+  const refuse = (problem: string): ConfigError => new ConfigError(`${flag} ${quote(path)} ${problem}`);
+  let text;
+  try {
+    text = decodeText('it', readFileSync(path));
+  } catch (error) {
+    throw refuse(`cannot be read: ${systemCodeOf(error) ?? messageOf(error)}`);
+  }
+  const blocks = [...text.matchAll(BLOCK)].filter(([, label]) => label?.endsWith(kind));
+  if (blocks.length === 0) throw refuse(`holds no PEM block "BEGIN ${kind}"`);
+  const cleaned = blocks.map(([block]) => {
+    if (block.includes('ENCRYPTED')) throw refuse('is encrypted; Keyturn needs it without a passphrase');
+    const pem = `${block.replace(/\s*[\r\n]\s*/g, '\n')}\n`;
+    try {
+      if (kind === 'CERTIFICATE') new X509Certificate(pem);
+      else createPrivateKey(pem);
+    } catch {
+      throw refuse(`holds a damaged ${kind.toLowerCase()}`);
+    }
+    return pem;
+  });
+  return cleaned.join('');
+}
+
+/** Reads the files, and makes sure that they fit together. */
+export function loadTls({ cert, key, clientCa }: TlsFiles): SecureContextOptions {
+  const options = {
+    cert: readPem('--tls-cert', cert, 'CERTIFICATE'),
+    key: readPem('--tls-key', key, 'PRIVATE KEY'),
+    ...(clientCa !== undefined && { ca: readPem('--tls-client-ca', clientCa, 'CERTIFICATE') }),
+    minVersion: 'TLSv1.2',
+  } as const;
+  if (!new X509Certificate(options.cert).checkPrivateKey(createPrivateKey(options.key))) {
+    throw new ConfigError('--tls-key is not the key of the first certificate in --tls-cert');
+  }
+  try {
+    createSecureContext(options);
+  } catch (error) {
+    throw new ConfigError(`--tls-cert cannot be used: ${messageOf(error)}`);
+  }
+  return options;
+}
