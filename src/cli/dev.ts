@@ -1,0 +1,102 @@
+import { mkdir, readFile, rm, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { Command } from 'commander';
+import { checkAlgorithm, type AlgorithmName } from '../core/algorithms.js';
+import { systemAuthor } from '../core/audit.js';
+import { SCOPES } from '../core/clients.js';
+import { ConfigError, messageOf, systemCodeOf } from '../core/errors.js';
+import { updateSet } from '../core/key-sets.js';
+import { DEFAULT_SET } from '../core/settings.js';
+import { decodeText, printable, quote } from '../core/text.js';
+import { openSoftHsmToken } from '../hsm/softhsm.js';
+import type { Server } from '../server/server.js';
+import type { Service } from '../service/service.js';
+import { flag, withFlags } from './flags.js';
+import { hsmFlags, hsmOptions, type HsmFlags } from './hsm-flags.js';
+import { serverFlags, type ServerFlags } from './server-flags.js';
+
+type Flags = ServerFlags & HsmFlags & { dataDir: string; algorithm?: string };
+
+const AUTHOR = systemAuthor('dev');
+
+async function keepCredential({ keyring, clients }: Service, file: string): Promise<void> {
+  try {
+    keyring.directory.withCredential(decodeText(file, await readFile(file)).trim());
+  } catch {
+    const credential = await clients.setUpAdmin([...SCOPES], true, AUTHOR);
+    // A file that is written over would keep its mode.
+    await rm(file, { force: true });
+    await writeFile(file, `${credential}\n`, { mode: 0o600, flush: true });
+  }
+}
+
+async function keepActiveKey(
+  { keyring, editor, keys }: Service,
+  algorithm: AlgorithmName | undefined,
+): Promise<void> {
+  const { ring, active } = keyring.get(DEFAULT_SET);
+  if (active && (algorithm ?? active.algorithm) === active.algorithm) return;
+  if (algorithm)
+    await editor.editRing(ring.set.id, AUTHOR, (now, moment) => updateSet(now, { algorithm }, moment, 0));
+  const { key } = await keys.create(DEFAULT_SET, {}, AUTHOR);
+  await keys.activate(key.id, true, AUTHOR, () => undefined);
+}
+
+function shellQuoted(text: string): string {
+  return /^[\w./-]+$/.test(text) ? text : `'${printable(text).replaceAll("'", "'\\''")}'`;
+}
+
+function greeting({ listeners }: Server, credentialFile: string): string {
+  const http = listeners.get('http');
+  const url = `${http?.options.tls ? 'https' : 'http'}://${http?.address ?? ''}`;
+  return `
+Keyturn is running on SoftHSM, for development only.
+  REST and Connect  ${url}
+  Console           ${url}/console
+  gRPC              ${listeners.get('grpc')?.address ?? 'off'}
+
+Try it in another terminal:
+  export KEYTURN_TOKEN=$(cat ${shellQuoted(credentialFile)})
+  curl ${url}/api/v1/sign -H "Authorization: Bearer $KEYTURN_TOKEN" -d '{"claims":{"sub":"user-1"}}'
+  curl ${url}/api/v1/admin/signing-keys -H "Authorization: Bearer $KEYTURN_TOKEN"
+  curl ${url}/.well-known/jwks.json
+
+`;
+}
+
+export function devCommand(): Command {
+  const own = [
+    flag('--data-dir <directory>', 'where the token, the database and admin-token are kept').default(
+      '.keyturn',
+    ),
+    flag('--algorithm <name>', 'the algorithm of the active key (default: as last time, or RS256)'),
+  ];
+  return withFlags(new Command('dev'), [...own, ...hsmFlags(), ...serverFlags()])
+    .description('run on a SoftHSM token of its own, with a key and a credential ready')
+    .addHelpText('after', '\nExample:\n  keyturn dev --algorithm ES256')
+    .action(async (flags: Flags) => {
+      const algorithm = flags.algorithm === undefined ? undefined : checkAlgorithm(flags.algorithm);
+      await mkdir(flags.dataDir, { recursive: true, mode: 0o700 }).catch((error: unknown) => {
+        throw new ConfigError(
+          `cannot use --data-dir ${quote(flags.dataDir)}: ${systemCodeOf(error) ?? messageOf(error)}`,
+        );
+      });
+      const credentialFile = join(flags.dataDir, 'admin-token');
+      const [token, { runService }] = await Promise.all([
+        openSoftHsmToken(flags.dataDir, 'keyturn-dev'),
+        import('./run-service.js'),
+      ]);
+      await runService({
+        flags,
+        database: join(flags.dataDir, 'keyturn.db'),
+        create: true,
+        hsm: { ...token, ...hsmOptions(flags) },
+        maxStaleness: 0,
+        async prepare(service) {
+          await keepCredential(service, credentialFile);
+          await keepActiveKey(service, algorithm);
+        },
+        announce: (server) => void process.stderr.write(greeting(server, credentialFile)),
+      });
+    });
+}

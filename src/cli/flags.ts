@@ -1,0 +1,55 @@
+import { InvalidArgumentError, Option, type Command } from 'commander';
+import { parseDuration } from '../core/duration.js';
+import { ConfigError, messageOf } from '../core/errors.js';
+
+function variableOf({ long = '' }: Option): string {
+  return `KEYTURN_${long.slice(2).replaceAll('-', '_').toUpperCase()}`;
+}
+
+/** A flag that can also be set by its `KEYTURN_*` variable. An empty variable counts as unset. */
+export function flag(usage: string, description: string): Option {
+  const option = new Option(usage, description);
+  return process.env[variableOf(option)] === '' ? option : option.env(variableOf(option));
+}
+
+/** A flag without a value. Commander would take any value of its variable for yes, even "false". */
+export function switchFlag(usage: string, description: string): Option {
+  const option = new Option(usage, description);
+  option.description += ` (env: ${variableOf(option)})`;
+  return option;
+}
+
+export function readSwitch(given: boolean | undefined, name: string): boolean {
+  const variable = variableOf(new Option(name));
+  const value = process.env[variable]?.trim().toLowerCase() ?? '';
+  if (given ?? ['1', 'true', 'yes', 'on'].includes(value)) return true;
+  if (['', '0', 'false', 'no', 'off'].includes(value)) return false;
+  throw new ConfigError(`${variable} must be true or false`);
+}
+
+export function wholeNumber(least: number, most: number): (text: string) => number {
+  return (text) => {
+    if (/^\d+$/.test(text) && Number(text) >= least && Number(text) <= most) return Number(text);
+    throw new InvalidArgumentError(`It must be a whole number from ${least} to ${most}.`);
+  };
+}
+
+/** Reads a duration, as milliseconds. */
+export function milliseconds(text: string): number {
+  let seconds;
+  try {
+    seconds = parseDuration('It', text);
+  } catch (error) {
+    throw new InvalidArgumentError(messageOf(error));
+  }
+  if (seconds < 0.1 || seconds > 3600) throw new InvalidArgumentError('It must be from 0.1s to 1h.');
+  return Math.round(seconds * 1000);
+}
+
+export function databaseFlag(): Option {
+  return flag('--database <db>', 'a SQLite file, or a postgres:// URL').makeOptionMandatory();
+}
+
+export function withFlags(command: Command, options: Option[]): Command {
+  return options.reduce((target, option) => target.addOption(option), command);
+}

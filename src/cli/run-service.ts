@@ -1,0 +1,71 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { HsmOptions } from '../hsm/options.js';
+import { Server, checkServerOptions } from '../server/server.js';
+import { Service } from '../service/service.js';
+import { Store } from '../store/store.js';
+import { JsonLog } from './log.js';
+import { serverOptions, type ServerFlags } from './server-flags.js';
+
+export interface RunOptions {
+  flags: ServerFlags;
+  database: string;
+  /** Whether a SQLite file that does not exist is made. */
+  create: boolean;
+  hsm: HsmOptions;
+  maxStaleness: number;
+  /** Runs once the token has been tried, before any listener opens. */
+  prepare?(service: Service): Promise<void>;
+  announce?(server: Server): void;
+}
+
+/** A token that takes longer than this to answer does not keep the JWKS waiting. */
+const TOKEN_WAIT_MS = 2000;
+
+function stopSignal(): Promise<string> {
+  return new Promise((resolve) => {
+    // Later ones are ignored: npm passes on the Ctrl-C that the terminal has already sent.
+    for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, resolve);
+  });
+}
+
+/** Runs Keyturn until a signal stops it. Rejects if it cannot start. */
+export async function runService(options: RunOptions): Promise<void> {
+  const { flags, hsm, maxStaleness } = options;
+  const settings = serverOptions(flags);
+  checkServerOptions(settings);
+  const stopped = stopSignal();
+  let server: Server | undefined;
+  // The PIN file needs no reload: it is read at each login.
+  process.on('SIGHUP', () => server?.reload());
+  // Node would open a debugger, in a process that holds credentials.
+  process.on('SIGUSR1', () => undefined);
+
+  const store = await Store.open(options.database, { create: options.create });
+  const log = new JsonLog();
+  const kubernetesKeySet = settings.addresses.kubernetes && flags.kubernetesKeySet;
+  const service = new Service(store, { hsm, maxStaleness, kubernetesKeySet }, log);
+  try {
+    await service.load();
+    const connected = service.connect();
+    await (options.prepare ? connected : Promise.race([connected, sleep(TOKEN_WAIT_MS)]));
+    await options.prepare?.(service);
+    if (service.keyring.directory.isEmpty) {
+      log.warn('database.no_clients', {
+        message: 'nobody can call the API yet; run keyturn init on this database',
+      });
+    }
+
+    server = new Server(service, settings);
+    await server.listen();
+    service.run();
+    const addresses = [...server.listeners].map(([name, { address }]) => [name, address] as const);
+    log.info('server.listening', { ...Object.fromEntries(addresses), tls: !!settings.tls, pid: process.pid });
+    options.announce?.(server);
+    log.info('server.stopping', { signal: await Promise.race([stopped, connected.then(() => stopped)]) });
+  } finally {
+    service.stopping = true;
+    await server?.close();
+    await service.close();
+    await log.close();
+  }
+}
