@@ -4,6 +4,7 @@ export default defineConfig({
   test: {
     include: ['test/**/*.test.ts'],
     exclude: ['test/slow/**'],
+    setupFiles: ['test/support/setup.ts'],
     // Time-outs only end a hang. They are generous, so that a busy machine fails nothing.
     testTimeout: 120_000,
     hookTimeout: 120_000,

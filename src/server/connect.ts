@@ -10,6 +10,7 @@ import {
 import type { HandlerContext } from '@connectrpc/connect';
 import { compressionGzip, universalResponseToNodeResponse } from '@connectrpc/connect-node';
 import type { UniversalHandler } from '@connectrpc/connect/protocol';
+import { codeFromString } from '@connectrpc/connect/protocol-connect';
 import type { KeyturnError } from '../core/errors.js';
 import type { Rpc } from '../service/rpc.js';
 import { readBody, readEnvelope } from './body.js';
@@ -18,7 +19,6 @@ import { decodeBinary, decodeJson } from './decoding.js';
 import { finish, headerOf, openCall, type Request, type Response } from './exchange.js';
 import { messageFromJson } from './from-json.js';
 import type { Gate } from './gate.js';
-import { STATUS_CODES } from './status-codes.js';
 
 // Connect settles the protocol and the deadline, and writes the answer. It is handed an empty request, and the real one
 // is read here: after the credential has been checked, by the same rules as on REST, and without a 500 for bad bytes.
@@ -70,7 +70,7 @@ async function serve(
   } catch (error) {
     const { code, message } = error as KeyturnError;
     // In the error itself, where a gRPC client looks for them.
-    throw new ConnectError(message, STATUS_CODES[code], call.headers);
+    throw new ConnectError(message, codeFromString(code), call.headers);
   }
 }
 
@@ -111,6 +111,6 @@ export class ConnectAdapter {
       contextValues: createContextValues().set(EXCHANGE, [request, response]),
     });
     // This fails only if the caller has gone.
-    await universalResponseToNodeResponse(answer, response as never).catch(() => undefined);
+    await universalResponseToNodeResponse(answer, response).catch(() => undefined);
   }
 }

@@ -5,7 +5,6 @@ import type { Caller, Rpc } from '../service/rpc.js';
 import { CALLER_GONE, DEADLINE_PASSED, ServerCall } from './call.js';
 import { decodeBinary } from './decoding.js';
 import type { Gate } from './gate.js';
-import { STATUS_CODES } from './status-codes.js';
 
 const NOT_ONE_MESSAGE = invalid('the body must be exactly one gRPC message');
 const TOO_SLOW = new KeyturnError('deadline_exceeded', 'the request did not arrive within --request-timeout');
@@ -34,7 +33,7 @@ export function serveStream(stream: Stream, rpc: Rpc, gate: Gate, timeout: numbe
       arrived = (error) => {
         clearTimeout(timer);
         if (error ?? !bytes) reject(error ?? NOT_ONE_MESSAGE);
-        else resolve(bytes as Buffer);
+        else resolve(bytes);
       };
       stream.startRead();
     }).then((message) => decodeBinary(input, message));
@@ -50,7 +49,7 @@ export function serveStream(stream: Stream, rpc: Rpc, gate: Gate, timeout: numbe
       const { code, message } =
         error instanceof KeyturnError ? error : new KeyturnError('internal', 'Keyturn failed');
       stream.sendStatus({
-        code: STATUS_CODES[code] as number,
+        code: status[code === 'canceled' ? 'CANCELLED' : (code.toUpperCase() as keyof typeof status)],
         details: message.toWellFormed(),
         metadata: metadataOf(opened),
       });

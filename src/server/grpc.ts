@@ -1,6 +1,12 @@
 import type { Socket } from 'node:net';
-import { Server, ServerCredentials, setLogger, status, type ServerInterceptor } from '@grpc/grpc-js';
-import type { ServerInterceptingCall } from '@grpc/grpc-js';
+import {
+  Server,
+  ServerCredentials,
+  ServerInterceptingCall,
+  setLogger,
+  status,
+  type ServerInterceptor,
+} from '@grpc/grpc-js';
 import { MAX_REQUEST_BYTES } from '../core/limits.js';
 import type { Caller, Rpc } from '../service/rpc.js';
 import type { Gate } from './gate.js';
@@ -28,7 +34,7 @@ export class GrpcProtocol implements Protocol {
       const expire = (): void =>
         stream.sendStatus({ code: status.UNAVAILABLE, details: 'the stream is too old' });
       setTimeout(expire, responseStream ? timeouts.idle : timeouts.request).unref();
-      return stream as ServerInterceptingCall;
+      return new ServerInterceptingCall(stream);
     };
     this.server = new Server({
       interceptors: [takeOver],

@@ -141,7 +141,7 @@ async function page<Table extends keyof Tables, Item>(
       sql`${sql.ref(field)} ${sql.raw(direction)}${sql.raw(field === 'retired_at' ? ' nulls last' : '')}`,
   );
   const counted = query.select(sql<number>`count(*)`.as('total'));
-  const { total } = (await counted.executeTakeFirstOrThrow()) as { total: number };
+  const { total } = await counted.executeTakeFirstOrThrow();
   const sorted = query.selectAll().orderBy(sql.join(terms));
   const rows = await sorted.limit(request.perPage).offset(offsetOf(request)).execute();
   return { items: (rows as Tables[Table][]).map(fromRow), total };

@@ -1,0 +1,34 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { fileURLToPath } from 'node:url';
+import { onCleanup } from './cleanup.js';
+
+export const CLI = fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url));
+
+export interface RunOptions {
+  env?: Record<string, string | undefined>;
+  input?: string | Buffer;
+  cwd?: string;
+}
+
+/** This process's variables without the developer's own Keyturn settings, and with `extra`. */
+export function environment(extra: RunOptions['env'] = {}) {
+  const inherited = Object.entries(process.env).filter(([name]) => !/^KEYTURN_(?!SOFTHSM)/.test(name));
+  return { ...Object.fromEntries(inherited), ...extra };
+}
+
+/** Runs any program to its end. */
+export async function run(program: string, args: string[], { env, input = '', cwd }: RunOptions = {}) {
+  const child = spawn(program, args, { env: environment(env), cwd });
+  onCleanup(() => child.kill('SIGKILL'));
+  let [stdout, stderr] = ['', ''];
+  child.stdout.setEncoding('utf8').on('data', (text) => (stdout += text));
+  child.stderr.setEncoding('utf8').on('data', (text) => (stderr += text));
+  child.stdin.on('error', () => undefined).end(input);
+  const [code] = await once(child, 'close');
+  return { code: code as number | null, stdout, stderr };
+}
+
+export function keyturn(args: string[], options?: RunOptions) {
+  return run(process.execPath, [CLI, ...args], options);
+}
