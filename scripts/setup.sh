@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs what is missing and builds. With "test", also what the tests need.
+# Installs what is missing and builds. With "test" or "bench", also what those need.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source scripts/debian.sh
@@ -18,6 +18,11 @@ if ! $packages_current; then
 fi
 
 if [[ ${1:-} == test ]]; then source scripts/test-packages.sh; fi
+if [[ ${1:-} == bench ]]; then
+  want nghttp2-client command -v h2load
+  want gcc command -v cc
+  want libp11-kit-dev any_file /usr/include/p11-kit-1/p11-kit/pkcs11.h
+fi
 install_wanted
 
 if ! $packages_current; then

@@ -1,7 +1,10 @@
 import { spawn, type ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
+import { openSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
+import { Readable } from 'node:stream';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { createLocalJWKSet, jwtVerify } from 'jose';
 import { openSoftHsmToken, type SoftHsmToken } from '../../src/hsm/softhsm.js';
 import { onCleanup, tempDir } from './cleanup.js';
@@ -22,6 +25,8 @@ export interface StartOptions {
   env?: RunOptions['env'];
   /** Goes before the script, as `--expose-gc` does. */
   nodeArgs?: string[];
+  /** Sends the log to this file, and not to `logs`, so that reading it costs nothing. */
+  logFile?: string;
 }
 
 export const FREE_PORTS = ['--listen', '127.0.0.1:0', '--grpc-listen', '127.0.0.1:0'];
@@ -40,6 +45,12 @@ export async function deploy(given: Partial<Deployment> = {}): Promise<Deploymen
   ]);
   if (init.code !== 0) throw new Error(init.stderr);
   return { directory, token, database, credential: init.stdout.trim() };
+}
+
+async function* startOf(logFile: string) {
+  const listening = () => /^[^]*"server\.listening".*\n/.exec(readFileSync(logFile, 'utf8'))?.[0];
+  while (!listening()) await sleep(10, undefined, { ref: false });
+  yield listening();
 }
 
 /** A real `keyturn serve` on free loopback ports. It is killed when the test file ends. */
@@ -61,17 +72,17 @@ export class TestServer {
     readonly options: StartOptions = {},
   ) {
     const { token, database } = deployment;
-    const { args = [], env, nodeArgs = [] } = options;
+    const { args = [], env, nodeArgs = [], logFile } = options;
     const command = [...nodeArgs, CLI, 'serve', '--pkcs11', uriOf(token), ...FREE_PORTS, ...args];
     this.process = spawn(process.execPath, command, {
       env: environment({ ...token.env, KEYTURN_DATABASE: database, ...env }),
-      stdio: ['ignore', 'pipe', 'pipe'],
+      stdio: ['ignore', logFile ? openSync(logFile, 'w') : 'pipe', 'pipe'],
     });
     this.exited = once(this.process, 'close').then(([code, signal]) => code ?? signal);
     onCleanup(() => this.stop('SIGKILL'));
     this.process.stderr!.setEncoding('utf8').on('data', (text) => (this.stderr += text));
     this.listening = new Promise((resolve, reject) => {
-      createInterface(this.process.stdout!).on('line', (line) => {
+      createInterface(this.process.stdout ?? Readable.from(startOf(logFile!))).on('line', (line) => {
         // A kill may cut the last line short.
         if (this.process.killed && !line.endsWith('}')) return;
         const entry = JSON.parse(line);

@@ -1,0 +1,36 @@
+import { cpus } from 'node:os';
+import { Argument, Command } from 'commander';
+import { cleanUp } from '../support/cleanup.js';
+import { scale } from './scale.js';
+import { jwks, latency, rates } from './speed.js';
+import { crash, memory, overload, slowToken } from './stress.js';
+
+export interface Settings {
+  rounds: number;
+  seconds: number;
+  compare?: string;
+  only: string;
+}
+
+const PARTS = { rates, jwks, latency, 'slow-token': slowToken, overload, crash, scale, memory };
+
+const command = new Command('npm run bench --')
+  .addArgument(
+    new Argument('[parts...]', 'what to measure; all, if none is named').choices(Object.keys(PARTS)),
+  )
+  .option('--rounds <n>', 'each figure is the median of so many', Number, 3)
+  .option('--seconds <n>', 'for each measurement', Number, 4)
+  .option('--only <pattern>', 'of the rates, only those whose name matches', '')
+  .option('--compare <command>', 'another signer: takes ALGORITHM SECONDS and prints its JWTs a second')
+  .parse();
+
+process.once('SIGINT', () => cleanUp().finally(() => process.exit(130)));
+console.log(`${cpus().length} × ${cpus()[0].model}, Node ${process.versions.node}`);
+for (const [name, measure] of Object.entries(PARTS)) {
+  if (command.args.length > 0 && !command.args.includes(name)) continue;
+  try {
+    await measure(command.opts<Settings>());
+  } finally {
+    await cleanUp();
+  }
+}
