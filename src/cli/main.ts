@@ -4,6 +4,7 @@ import { Command, CommanderError } from 'commander';
 import { ConfigError, messageOf } from '../core/errors.js';
 import { printable, redact } from '../core/text.js';
 import { devCommand } from './dev.js';
+import { doctorCommand } from './doctor.js';
 import { initCommand } from './init.js';
 import { serveCommand } from './serve.js';
 
@@ -15,7 +16,8 @@ function buildProgram(): Command {
   const program = new Command('keyturn').description(
     'Signs JWTs with keys that never leave a PKCS#11 token.',
   );
-  for (const command of [devCommand(), initCommand(), serveCommand()]) program.addCommand(command);
+  for (const command of [devCommand(), initCommand(), serveCommand(), doctorCommand()])
+    program.addCommand(command);
   const configure = (command: Command): void => {
     command.exitOverride().commands.forEach(configure);
   };

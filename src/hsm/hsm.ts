@@ -99,6 +99,11 @@ export class Hsm {
     await this.supervisor.manage('destroy', { objectId, objectLabel });
   }
 
+  /** Starts a new host process, and waits for as long as one connection may take. */
+  restart(reason: string): Promise<void> {
+    return this.supervisor.restart(reason);
+  }
+
   close(): Promise<void> {
     return this.supervisor.close();
   }

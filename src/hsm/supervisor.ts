@@ -67,6 +67,11 @@ export class Supervisor {
     return unavailable(`the token is unavailable: ${this.reason}`);
   }
 
+  /** A connection is many calls, and waits for the process to start. */
+  private get connectTimeout(): number {
+    return 2 * this.options.timeout + 3000;
+  }
+
   onChange(listener: () => void): void {
     this.listeners.add(listener);
   }
@@ -86,6 +91,11 @@ export class Supervisor {
     if (restart) this.attempts ||= 1;
     this.enter('recovering', reason);
     this.connecting = this.connectUntilReady();
+  }
+
+  async restart(reason: string): Promise<void> {
+    if (this.link) this.lose(this.link, reason, true);
+    await Promise.race([this.connecting, sleep(this.connectTimeout, undefined, { ref: false })]);
   }
 
   /** Runs an operation of the manager, through one recovery if it can be repeated. Rejects with a KeyturnError. */
@@ -195,8 +205,7 @@ export class Supervisor {
       });
     }
     const { manager, signers } = this.host;
-    // This is many calls, and waits for the process to start.
-    const timeout = 2 * this.options.timeout + 3000;
+    const timeout = this.connectTimeout;
     const args = { uri, pin, parameters, sessions: this.options.sessions, ...this.pins };
     const { token, sessions } = await aroundLogin(() => manager.call('connect', args, timeout));
     const [own = '', ...others] = sessions;

@@ -4,15 +4,16 @@ import { ALGORITHM_NAMES, ALGORITHMS } from '../../src/core/algorithms.js';
 import { rsaBitsOf } from '../../src/core/jwk.js';
 import { objectNameFor } from '../../src/hsm/hsm.js';
 import { openSoftHsmToken } from '../../src/hsm/softhsm.js';
+import { tempDir } from '../support/cleanup.js';
 import { nssToken, RemoteToken } from './devices.js';
 import { readPrivateKey } from './raw.js';
-import { scratch, started, TestHsm, type Device } from './support.js';
+import { started, TestHsm, type Device } from './support.js';
 
 const remote = await RemoteToken.open();
 afterAll(() => remote.cut());
 
 const DEVICES: [name: string, device: Device, sessions: number][] = [
-  ['SoftHSM', await openSoftHsmToken(scratch(), 'Clés de prod ü'), 3],
+  ['SoftHSM', await openSoftHsmToken(tempDir(), 'Clés de prod ü'), 3],
   ['SoftHSM behind p11-kit', remote, 1],
   ['NSS softokn', nssToken(), 3],
 ];

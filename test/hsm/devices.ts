@@ -3,7 +3,8 @@ import { existsSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { vi } from 'vitest';
 import { openSoftHsmToken, type SoftHsmToken } from '../../src/hsm/softhsm.js';
-import { scratch, type Device } from './support.js';
+import { tempDir } from '../support/cleanup.js';
+import { type Device } from './support.js';
 
 function systemLibrary(name: string): string {
   const found = readdirSync('/usr/lib')
@@ -15,7 +16,7 @@ function systemLibrary(name: string): string {
 
 /** NSS's software token: an implementation that shares no code with SoftHSM. */
 export function nssToken(): Device {
-  const directory = scratch();
+  const directory = tempDir();
   const pinFile = join(directory, 'pin');
   writeFileSync(pinFile, 'an NSS pin\n');
   execFileSync('certutil', ['-N', '-d', `sql:${directory}`, '-f', pinFile]);
@@ -34,7 +35,7 @@ export function nssToken(): Device {
 export class RemoteToken {
   readonly uri: Device['uri'];
   readonly env: NodeJS.ProcessEnv;
-  private readonly socket = join(scratch(), 'socket');
+  private readonly socket = join(tempDir(), 'socket');
   private server: ChildProcess | undefined;
 
   private constructor(private readonly token: SoftHsmToken) {
@@ -43,7 +44,7 @@ export class RemoteToken {
   }
 
   static async open(): Promise<RemoteToken> {
-    const remote = new RemoteToken(await openSoftHsmToken(scratch(), 'remote'));
+    const remote = new RemoteToken(await openSoftHsmToken(tempDir(), 'remote'));
     await remote.restore();
     return remote;
   }

@@ -1,11 +1,12 @@
 import pkcs11js from 'pkcs11js';
 import { beforeEach, expect, test } from 'vitest';
 import { openSoftHsmToken } from '../../src/hsm/softhsm.js';
+import { tempDir } from '../support/cleanup.js';
 import { FaultModule } from '../support/fault-module.js';
 import { readPrivateKey } from './raw.js';
-import { scratch, started } from './support.js';
+import { started } from './support.js';
 
-const token = await openSoftHsmToken(scratch(), 'dialects');
+const token = await openSoftHsmToken(tempDir(), 'dialects');
 const faults = new FaultModule(token);
 beforeEach(() => faults.heal());
 

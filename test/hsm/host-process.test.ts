@@ -3,10 +3,11 @@ import { once } from 'node:events';
 import { beforeEach, expect, onTestFinished, test } from 'vitest';
 import { HSM_DEFAULTS } from '../../src/hsm/options.js';
 import { openSoftHsmToken } from '../../src/hsm/softhsm.js';
+import { tempDir } from '../support/cleanup.js';
 import { FaultModule } from '../support/fault-module.js';
-import { isRunning, scratch, started } from './support.js';
+import { isRunning, started } from './support.js';
 
-const faults = new FaultModule(await openSoftHsmToken(scratch(), 'host'));
+const faults = new FaultModule(await openSoftHsmToken(tempDir(), 'host'));
 beforeEach(() => faults.heal());
 
 const PARENT = `

@@ -3,15 +3,16 @@ import { join } from 'node:path';
 import { beforeEach, expect, test } from 'vitest';
 import { readPinFile } from '../../src/hsm/host/pin.js';
 import { openSoftHsmToken } from '../../src/hsm/softhsm.js';
+import { tempDir } from '../support/cleanup.js';
 import { FaultModule } from '../support/fault-module.js';
-import { hsmFor, scratch, started } from './support.js';
+import { hsmFor, started } from './support.js';
 
-const faults = new FaultModule(await openSoftHsmToken(scratch(), 'pins'));
+const faults = new FaultModule(await openSoftHsmToken(tempDir(), 'pins'));
 const pin = readFileSync(faults.uri.pinFile, 'utf8').trim();
 beforeEach(() => faults.heal());
 
 function saved(content: string | Buffer): string {
-  const path = join(scratch(), 'pin');
+  const path = join(tempDir(), 'pin');
   writeFileSync(path, content);
   return path;
 }
@@ -36,7 +37,7 @@ test.each([
   [() => saved('\r\n'), 'is empty'],
   [() => saved('secret\nsecret\n'), 'more than one line'],
   [() => saved(Buffer.from('secret\xe9', 'latin1')), 'neither UTF-8 nor UTF-16'],
-  [() => scratch(), 'not a regular file'],
+  [() => tempDir(), 'not a regular file'],
   [() => 'secret', 'ENOENT'],
 ])('what cannot be a PIN is refused, and not repeated (%#)', (path, message) => {
   expect(() => readPinFile(path())).toThrow(message);

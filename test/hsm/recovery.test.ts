@@ -2,10 +2,11 @@ import { beforeEach, expect, test } from 'vitest';
 import { KeyturnError } from '../../src/core/errors.js';
 import type { HsmOptions } from '../../src/hsm/options.js';
 import { openSoftHsmToken } from '../../src/hsm/softhsm.js';
+import { tempDir } from '../support/cleanup.js';
 import { FaultModule } from '../support/fault-module.js';
-import { isRunning, scratch, started, type TestHsm } from './support.js';
+import { isRunning, started, type TestHsm } from './support.js';
 
-const faults = new FaultModule(await openSoftHsmToken(scratch(), 'recovery'));
+const faults = new FaultModule(await openSoftHsmToken(tempDir(), 'recovery'));
 beforeEach(() => faults.heal());
 
 async function signing(options?: Partial<HsmOptions>, algorithm: 'ES256' | 'RS256' | 'EdDSA' = 'ES256') {

@@ -2,11 +2,12 @@ import { execFileSync } from 'node:child_process';
 import { expect, test } from 'vitest';
 import { openSoftHsmToken } from '../../src/hsm/softhsm.js';
 import { parsePkcs11Uri } from '../../src/hsm/uri.js';
+import { tempDir } from '../support/cleanup.js';
 import { nssToken } from './devices.js';
-import { hsmFor, scratch, started } from './support.js';
+import { hsmFor, started } from './support.js';
 
 const LABEL = 'Clés; de prod';
-const directory = scratch();
+const directory = tempDir();
 const { uri, env } = await openSoftHsmToken(directory, LABEL);
 execFileSync(
   'softhsm2-util',

@@ -1,9 +1,7 @@
 import { randomUUID } from 'node:crypto';
-import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
-import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { readFileSync } from 'node:fs';
 import { compactVerify, importJWK } from 'jose';
-import { afterAll, onTestFinished } from 'vitest';
+import { onTestFinished } from 'vitest';
 import type { AlgorithmName } from '../../src/core/algorithms.js';
 import type { LogFields } from '../../src/core/log.js';
 import type { Waiter } from '../../src/hsm/dispatcher.js';
@@ -12,13 +10,6 @@ import { HSM_DEFAULTS, type HsmOptions } from '../../src/hsm/options.js';
 import type { HsmKey } from '../../src/hsm/protocol.js';
 
 export type Device = Pick<HsmOptions, 'uri'> & Partial<HsmOptions>;
-
-const root = mkdtempSync(join(tmpdir(), 'keyturn-hsm-'));
-afterAll(() => rmSync(root, { recursive: true, force: true }));
-
-export function scratch(): string {
-  return mkdtempSync(join(root, 'd'));
-}
 
 export function isRunning(pid: number): boolean {
   try {
@@ -32,6 +23,7 @@ export function isRunning(pid: number): boolean {
 /** An Hsm with its log, and the steps that most tests take. */
 export class TestHsm extends Hsm {
   readonly events: LogFields[];
+  private invalid = false;
 
   constructor(device: Device, options: Partial<HsmOptions> = {}) {
     const events: LogFields[] = [];
@@ -77,8 +69,6 @@ export class TestHsm extends Hsm {
       },
     );
   }
-
-  private invalid = false;
 }
 
 /** Not yet started. It is closed when the test ends. */

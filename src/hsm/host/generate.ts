@@ -22,19 +22,21 @@ const DENIALS: graphene.ITemplate[] = [
   {},
 ];
 
-function generatePair({ session }: Connection, args: KeySpec & ObjectName): graphene.IKeyPair {
+function generatePair({ session, info }: Connection, args: KeySpec & ObjectName): graphene.IKeyPair {
   const { scheme, crv } = ALGORITHMS[args.algorithm];
   const shape = crv
     ? { paramsEC: Buffer.from(CURVES[crv].oid, 'hex') }
     : { modulusBits: args.rsaBits, publicExponent: Buffer.from([1, 0, 1]) };
   const stored = { ...templateOf(args), token: true };
+  // tpm2-pkcs11 ties CKA_VERIFY to CKA_DECRYPT, and fails a template in which they differ.
+  const verify = info.library.startsWith('TPM2.0 Cryptoki') ? {} : { verify: true };
   let failure: unknown;
   for (const denials of DENIALS) {
     try {
       // graphene adds the classes, and makes the private half private.
       return session.generateKeyPair(
         SCHEMES[scheme].generate,
-        { ...stored, ...shape, verify: true },
+        { ...stored, ...shape, ...verify },
         { ...stored, sensitive: true, extractable: false, sign: true, ...denials },
       );
     } catch (error) {
