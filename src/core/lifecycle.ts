@@ -55,20 +55,41 @@ export function checkActivation(ring: Ring, key: Key, moment: Moment, force: boo
   return `${risk}; Rotate waits for them`;
 }
 
-export function activate(ring: Ring, target: Key, { now, staleness }: Moment): Ring {
+function retirement({ set }: Ring, longestTtl: number, { now, staleness }: Moment): Partial<Key> {
+  const publishedUntil = now + (longestTtl + set.settings.expiryMargin) * 1000 + staleness;
+  return { state: 'retired', retiredAt: now, updatedAt: now, publishedUntil, longestTtl };
+}
+
+/** Publishes a key that has signed elsewhere, only for as long as its JWTs may live. */
+export function publishRetired(ring: Ring, pair: KeyPair, moment: Moment): Ring {
+  return withKeys(publish(ring, pair, moment), (key) =>
+    key.id === pair.id ? retirement(ring, ring.set.settings.maxTtl, moment) : undefined,
+  );
+}
+
+/** The warning for an activation that passes over an adopted key, which is then most likely a former one. */
+export function passedOverWarning(ring: Ring, target: Key): string | undefined {
+  const earlier = ring.keys.slice(0, ring.keys.indexOf(target));
+  const passed = earlier.find((key) => key.adopted && key.state === 'pending');
+  return (
+    passed &&
+    `the adopted key ${passed.id} is still pending, so a rotation would make it sign; ` +
+      'if it is a former key, revoke it once its JWTs have expired'
+  );
+}
+
+export function activate(ring: Ring, target: Key, moment: Moment): Ring {
   checkPublished(target, 'activated');
   if (target.state === 'active') return ring;
-  const { maxTtl, expiryMargin } = ring.set.settings;
+  const { now } = moment;
+  const { maxTtl } = ring.set.settings;
   const next = withKeys(ring, (key) => {
     if (key.id === target.id) {
       const longestTtl = Math.max(key.longestTtl, maxTtl);
       const cleared = { requestedAt: null, retiredAt: null, publishedUntil: null };
       return { state: 'active', activatedAt: now, updatedAt: now, longestTtl, ...cleared };
     }
-    if (key.state === 'active') {
-      const publishedUntil = now + (key.longestTtl + expiryMargin) * 1000 + staleness;
-      return { state: 'retired', retiredAt: now, updatedAt: now, publishedUntil };
-    }
+    if (key.state === 'active') return retirement(ring, key.longestTtl, moment);
     // Any activation answers a waiting Rotate. A second one right behind it would undo an operator's choice.
     return key.requestedAt === null ? undefined : { requestedAt: null, updatedAt: now };
   });

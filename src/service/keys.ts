@@ -4,7 +4,15 @@ import { chooseKeySpec, type AlgorithmName } from '../core/algorithms.js';
 import type { Author } from '../core/audit.js';
 import { KeyturnError, conflict, invalid } from '../core/errors.js';
 import { algorithmFor, checkStrength, rsaBitsOf, thumbprint } from '../core/jwk.js';
-import { activate, checkActivation, publish, requestRotation, revoke } from '../core/lifecycle.js';
+import {
+  activate,
+  checkActivation,
+  passedOverWarning,
+  publish,
+  publishRetired,
+  requestRotation,
+  revoke,
+} from '../core/lifecycle.js';
 import { pendingKeys, type Key, type Ring } from '../core/ring.js';
 import { checkName, quote } from '../core/text.js';
 import type { Moment } from '../core/timing.js';
@@ -27,6 +35,7 @@ export interface Adoption {
   objectId: string;
   kid: string;
   algorithm: string | undefined;
+  retired: boolean;
 }
 
 export interface KeysParts {
@@ -80,12 +89,12 @@ export class Keys {
     checkActivation(ring, key, this.parts.keyring.moment, true);
     this.parts.checkUsable(ring.set.name, key.algorithm);
     await this.parts.hsm.prove(key);
-    let warning: string | undefined;
+    let warnings: (string | undefined)[] = [];
     await this.editKey(ring, key, author, (current, target, moment) => {
-      warning = checkActivation(current, target, moment, force);
+      warnings = [checkActivation(current, target, moment, force), passedOverWarning(current, target)];
       return activate(current, target, moment);
     });
-    if (warning) warn(warning);
+    for (const warning of warnings) if (warning) warn(warning);
   }
 
   async rotate(setName: string, wishes: Wishes, author: Author): Promise<KeyInRing> {
@@ -181,9 +190,9 @@ export class Keys {
       ) {
         throw conflict('this key pair is from a Create that has not ended, and Keyturn may remove it');
       }
-      return publish(current, pair, moment);
+      return (adoption.retired ? publishRetired : publish)(current, pair, moment);
     });
-    if (extractable)
+    if (extractable && !adoption.retired)
       warn('the private key is extractable, so copies may exist; rotate to a generated key soon');
     return { ring, key: keyIn(ring, id) as Key };
   }

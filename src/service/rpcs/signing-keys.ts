@@ -114,8 +114,8 @@ export function signingKeyRpcs({ keys, keyring, store, signer, hsm }: Service): 
         await keys.revoke(id, !skipReplacement, authorOf(call, reason), (message) => call.warn(message)),
       );
     },
-    async adopt({ keySet, label, objectId, kid, algorithm, reason }, call) {
-      const adoption = { label, objectId, kid, algorithm: algorithm || undefined };
+    async adopt({ keySet, label, objectId, kid, algorithm, retired, reason }, call) {
+      const adoption = { label, objectId, kid, algorithm: algorithm || undefined, retired };
       const warn = (message: string): void => call.warn(message);
       return showNew(await keys.adopt(keySet || DEFAULT_SET, adoption, authorOf(call, reason), warn), call);
     },
