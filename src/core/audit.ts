@@ -3,7 +3,7 @@ import { rfc3339 } from './clock.js';
 import { sameJson, type Json, type JsonObject } from './json.js';
 import type { Key, Ring } from './ring.js';
 import { snakeCase } from './text.js';
-import { isEarly, nextActivation, readyAt, type Moment } from './timing.js';
+import { isEarly, isReady, nextActivation, readyAt, type Moment } from './timing.js';
 
 // Events are derived from what a transaction changed, so no change can forget its event.
 
@@ -66,7 +66,7 @@ function keyChanges(before: Ring, after: Ring, key: Key, moment: Moment): [strin
   } else if (old && key.publishedUntil !== old.publishedUntil) {
     events.push(['key.extended', until]);
   }
-  if (old && key.servedSince !== old.servedSince) {
+  if (old && key.servedSince !== old.servedSince && key.state === 'pending' && !isReady(after, key, moment)) {
     events.push(['key.postponed', { ready_at: rfc3339(readyAt(after, key, moment)) }]);
   }
   if (old && key.destroyedAt !== old.destroyedAt) events.push(['key.destroyed', {}]);

@@ -8,7 +8,7 @@ import {
   type SettingsChange,
 } from './settings.js';
 import { quote } from './text.js';
-import { isReady, type Moment } from './timing.js';
+import type { Moment } from './timing.js';
 
 // What can be done to a key set. Each function returns the next ring or refuses.
 
@@ -29,16 +29,15 @@ export function createSet(id: string, name: string, change: SettingsChange, now:
 }
 
 /** `servedAt` is the last time at which the set's JWKS may have been fetched, or 0. */
-export function updateSet(ring: Ring, change: SettingsChange, moment: Moment, servedAt: number): Ring {
-  const { now } = moment;
+export function updateSet(ring: Ring, change: SettingsChange, { now }: Moment, servedAt: number): Ring {
   const { settings: old, oldCacheUntil, oldCacheMaxAge } = ring.set;
   const settings = changeSettings(old, change);
   if (Object.entries(settings).every(([name, value]) => old[name as keyof typeof old] === value)) return ring;
 
   let next = withKeys(ring, (key) => {
     if (key.state === 'active' && settings.maxTtl > key.longestTtl) return { longestTtl: settings.maxTtl };
-    // A ready key is no longer watched, so a longer publish_delay would take the time since for a break.
-    if (key.state === 'pending' && isReady(ring, key, moment)) return { seenAt: Math.max(key.seenAt, now) };
+    // How closely a key is watched depends on publish_delay, so a new one would take the time since for a break.
+    if (key.state === 'pending') return { seenAt: Math.max(key.seenAt, now) };
     return undefined;
   });
   const cachedUntil = servedAt + old.jwksMaxAge * 1000;

@@ -52,7 +52,9 @@ function periodEnd(ring: Ring): number | undefined {
 export function dueForActivation(ring: Ring, moment: Moment): Key | undefined {
   const next = nextActivation(ring, moment);
   if (!next || ring.set.replacementDue) return next?.key;
-  return next.at <= moment.now && isReady(ring, next.key, moment) ? next.key : undefined;
+  // Not by `next.at`, which lies ahead if the clock has gone back since the key was chosen or became ready.
+  const wanted = next.key.requestedAt !== null || (periodEnd(ring) ?? Infinity) <= moment.now;
+  return wanted && isReady(ring, next.key, moment) ? next.key : undefined;
 }
 
 /** For how many milliseconds a rotation has been due without happening. */
@@ -67,10 +69,10 @@ export function needsNewKey(ring: Ring): boolean {
   return deletedAt === null && (replacementDue || settings.rotationPeriod !== null) && !successor(ring);
 }
 
+/** Counted from a final key's last change, not its published_until: downtime must not use up the grace. */
 export function dueForDestruction(ring: Ring, now: number): Key[] {
   const finalBy = now - ring.set.settings.destroyAfter * 1000;
   return ring.keys.filter(
-    (key) =>
-      (key.publishedUntil ?? Infinity) <= finalBy && !isPublished(key) && !key.adopted && !key.destroyedAt,
+    (key) => key.updatedAt <= finalBy && !isPublished(key) && !key.adopted && !key.destroyedAt,
   );
 }

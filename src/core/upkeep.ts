@@ -1,4 +1,4 @@
-import { withKeys, withSet, type Ring } from './ring.js';
+import { isPublished, withKeys, withSet, type Key, type Ring } from './ring.js';
 import { isReady, readyAt, type Moment } from './timing.js';
 
 // What the passing of time does to a ring.
@@ -8,13 +8,32 @@ export function heartbeat(ring: Ring): number {
   return Math.min(Math.max(ring.set.settings.publishDelay * 100, 500), 60_000);
 }
 
-/** Notes that the JWKS is served now. After a break, in which no verifier could fetch a key, its wait starts over. */
-export function observe(ring: Ring, moment: Moment): Ring {
+/** JWTs signed before the clock went back by `step` milliseconds expire that much later than their lifetime says. */
+function setBack({ longestTtl, activatedAt }: Key, step: number, now: number): Partial<Key> {
+  // An activation in the future would hold scheduled rotation until the clock got there again.
+  return {
+    longestTtl: longestTtl + Math.ceil(step / 1000),
+    activatedAt: activatedAt && Math.min(activatedAt, now),
+  };
+}
+
+/**
+ * Notes that the JWKS is served now, as it has been since `startedAt`. After a break, in which no verifier could fetch
+ * a key, its wait starts over. A quick restart only leaves the verifiers that it turned away some time to ask again.
+ */
+export function observe(ring: Ring, moment: Moment, startedAt: number): Ring {
   const { now } = moment;
   const interval = heartbeat(ring);
+  const longestGap = 2 * interval + 1000;
   return withKeys(ring, (key) => {
+    const ahead = (key.activatedAt ?? 0) - now;
+    if (key.state === 'active' && ahead > longestGap) return setBack(key, ahead, now);
     if (key.state !== 'pending' || isReady(ring, key, moment)) return undefined;
-    if (Math.abs(now - key.seenAt) > 2 * interval + 1000) return { servedSince: now, seenAt: now };
+    if (Math.abs(now - key.seenAt) > longestGap) return { servedSince: now, seenAt: now };
+    if (key.seenAt < startedAt) {
+      const latest = Math.min(now, now + longestGap - ring.set.settings.publishDelay * 1000);
+      return { servedSince: Math.max(key.servedSince, latest), seenAt: now };
+    }
     return now - key.seenAt >= interval || now >= readyAt(ring, key, moment) ? { seenAt: now } : undefined;
   });
 }
@@ -33,10 +52,12 @@ export function allowForStep(ring: Ring, step: number, moment: Moment): Ring {
   const { now } = moment;
   const next = withKeys(ring, (key) => {
     if (key.state === 'pending' && !isReady(ring, key, moment)) return { servedSince: now, seenAt: now };
-    if (key.state === 'retired' && step > 0) return { publishedUntil: (key.publishedUntil ?? now) + step };
-    // JWTs signed before a step back expire that much later than their lifetime says.
-    if (key.state === 'active' && step < 0) return { longestTtl: key.longestTtl + Math.ceil(-step / 1000) };
-    return undefined;
+    if (!isPublished(key)) return undefined;
+    // A retired key too, since a roll-back would work out its published_until anew.
+    if (step < 0) return key.state === 'pending' ? undefined : setBack(key, -step, now);
+    // The time that was skipped counts neither as served nor as a JWT's life.
+    const publishedUntil = key.publishedUntil && key.publishedUntil + step;
+    return { servedSince: key.servedSince + step, seenAt: key.seenAt + step, publishedUntil };
   });
   const { oldCacheUntil } = ring.set;
   return step > 0 && oldCacheUntil > now - step

@@ -24,6 +24,8 @@ export class Editor {
   /** By set: jumps of the clock that the set has yet to allow for. */
   private readonly steps = new Map<string, number[]>();
   private clockOffset: number;
+  /** When this process began to watch over the keys, by the monotonic clock. */
+  private startedAt: number | undefined;
 
   constructor(
     private readonly keyring: Keyring,
@@ -38,6 +40,14 @@ export class Editor {
     return this.steps.has(setId);
   }
 
+  /** The ring once it is noted that this process serves it. */
+  observed(ring: Ring, moment: Moment): Ring {
+    const monotonic = this.keyring.clock.monotonic();
+    const uptime = monotonic - (this.startedAt ??= monotonic);
+    // The start of one replica is no break in serving.
+    return observe(ring, moment, moment.staleness > 0 ? 0 : moment.now - uptime);
+  }
+
   /** The edit sees the ring as it is in the store, with the time that has passed accounted for. */
   async editRing(setId: string, author: Author, edit: RingEdit): Promise<Ring> {
     let steps: number[] = [];
@@ -50,7 +60,7 @@ export class Editor {
 
         const stored = await transaction.ring(setId);
         const stepped = steps.reduce((ring, step) => allowForStep(ring, step, moment), stored);
-        const current = observe(stepped, moment);
+        const current = this.observed(stepped, moment);
         const cause = steps.length > 0 ? 'the clock jumped' : 'the JWKS was not served for a while';
         await record(systemAuthor('scheduler', cause), ringChanges(stored, current, moment));
 
@@ -121,6 +131,10 @@ export class Editor {
     this.clockOffset = offset;
     if (Math.abs(step) < STEP_MS) return;
     this.log.warn('clock.stepped', { seconds: step / 1000 });
-    for (const id of views.keys()) this.steps.set(id, [...(this.steps.get(id) ?? []), step]);
+    for (const [id, view] of views) {
+      this.steps.set(id, [...(this.steps.get(id) ?? []), step]);
+      // A time by the old clock says nothing of how long a copy of the JWKS has yet to live.
+      view.servedAt &&= clock.now();
+    }
   }
 }

@@ -3,9 +3,9 @@ import { backoff } from '../core/backoff.js';
 import { messageOf } from '../core/errors.js';
 import { activate, markDestroyed } from '../core/lifecycle.js';
 import type { Log } from '../core/log.js';
-import type { Ring } from '../core/ring.js';
+import type { Key, Ring } from '../core/ring.js';
 import { dueForActivation, dueForDestruction, needsNewKey } from '../core/timing.js';
-import { expire, observe } from '../core/upkeep.js';
+import { expire } from '../core/upkeep.js';
 import type { Hsm } from '../hsm/hsm.js';
 import type { Editor } from './editor.js';
 import type { KeyMaker } from './key-maker.js';
@@ -16,6 +16,8 @@ interface Task {
   running: Promise<void> | undefined;
   failures: number;
   retryAt: number;
+  /** When the set's keys or settings had last changed, at the last try. */
+  changedAt?: number;
 }
 
 const TICK_MS = 200;
@@ -55,12 +57,12 @@ export class Scheduler {
     const { moment, clock } = this.keyring;
     const started: (Promise<void> | undefined)[] = [];
     for (const { ring } of this.keyring.views.values()) {
-      if (this.editor.hasStepFor(ring.set.id) || expire(observe(ring, moment), moment) !== ring) {
+      const observed = this.editor.observed(ring, moment);
+      if (this.editor.hasStepFor(ring.set.id) || expire(observed, moment) !== ring) {
         started.push(this.run('upkeep', ring, () => this.keepUp(ring)));
       }
-      if (dueForActivation(observe(ring, moment), moment) ?? needsNewKey(ring)) {
-        started.push(this.run('rotation', ring, () => this.rotate(ring)));
-      }
+      const due = dueForActivation(observed, moment);
+      if (due ?? needsNewKey(ring)) started.push(this.run('rotation', ring, () => this.rotate(ring, due)));
       if (dueForDestruction(ring, moment.now).length > 0) {
         started.push(this.run('destruction', ring, () => this.destroy(ring)));
       }
@@ -78,8 +80,11 @@ export class Scheduler {
   private run(kind: string, ring: Ring | undefined, work: () => Promise<void>): Promise<void> | undefined {
     const { clock } = this.keyring;
     const name = `${kind} ${ring?.set.id ?? ''}`;
-    const task = this.tasks.get(name) ?? { running: undefined, failures: 0, retryAt: 0 };
-    if (task.running || clock.monotonic() < task.retryAt) return undefined;
+    const task: Task = this.tasks.get(name) ?? { running: undefined, failures: 0, retryAt: 0 };
+    // A change may have removed the cause, or revoked the active key, whose replacement must not wait.
+    const changedAt = ring ? Math.max(ring.set.jwksChangedAt, ring.set.updatedAt) : 0;
+    if (task.running || (clock.monotonic() < task.retryAt && changedAt === task.changedAt)) return undefined;
+    task.changedAt = changedAt;
     this.tasks.set(name, task);
     task.running = work().then(
       () => void this.tasks.delete(name),
@@ -102,11 +107,9 @@ export class Scheduler {
     await this.editor.editRing(set.id, systemAuthor('scheduler', 'published_until has passed'), expire);
   }
 
-  private async rotate(seen: Ring): Promise<void> {
+  private async rotate(seen: Ring, due: Key | undefined): Promise<void> {
     let ring = seen;
     const { id: setId, replacementDue } = ring.set;
-    const { moment } = this.keyring;
-    const due = dueForActivation(observe(ring, moment), moment);
     const cause = replacementDue
       ? 'the active key was revoked'
       : due?.requestedAt
