@@ -1,0 +1,186 @@
+import { randomUUID } from 'node:crypto';
+import { join } from 'node:path';
+import { systemAuthor } from '../../src/core/audit.js';
+import type { Clock } from '../../src/core/clock.js';
+import { createSet, updateSet } from '../../src/core/key-sets.js';
+import * as lifecycle from '../../src/core/lifecycle.js';
+import type { LogFields } from '../../src/core/log.js';
+import { publishedKeys, activeKey, type Key, type KeyPair, type Ring } from '../../src/core/ring.js';
+import type { SettingsChange } from '../../src/core/settings.js';
+import * as timing from '../../src/core/timing.js';
+import { allowForStep, expire, observe } from '../../src/core/upkeep.js';
+import { HSM_DEFAULTS } from '../../src/hsm/options.js';
+import type { SoftHsmToken } from '../../src/hsm/softhsm.js';
+import { Service } from '../../src/service/service.js';
+import { fromClaims } from '../../src/service/signer.js';
+import { Store } from '../../src/store/store.js';
+import { tempDir } from '../support/cleanup.js';
+
+export class TestClock implements Clock {
+  elapsed = 0;
+  offset = Date.UTC(2030, 0, 1);
+  now = () => this.elapsed + this.offset;
+  monotonic = () => this.elapsed;
+}
+
+/** One key set, on a clock that the test moves. */
+export type Subject = Omit<CoreSubject, 'constructor'>;
+
+const AUTHOR = systemAuthor('dev');
+const ignore = () => undefined;
+
+/** The whole service but its listeners and timers, on SQLite and a token. */
+export class ServiceSubject implements Subject {
+  readonly logs: LogFields[] = [];
+  service!: Service;
+  private readonly database = join(tempDir(), 'keyturn.db');
+
+  constructor(
+    readonly clock: TestClock,
+    private readonly token: SoftHsmToken,
+  ) {}
+
+  get ring() {
+    return this.service.keyring.get('default').ring;
+  }
+
+  async start() {
+    const note = (event: string, fields?: LogFields) => void this.logs.push({ event, ...fields });
+    const store = await Store.open(this.database, { create: true, clock: this.clock });
+    const hsm = { ...HSM_DEFAULTS, ...this.token, sessions: 1, timeout: 30_000 };
+    this.service = new Service(store, { hsm, maxStaleness: 0 }, { info: note, warn: note, error: note });
+    await this.service.load();
+    await this.service.connect();
+  }
+
+  stop() {
+    return this.service.close();
+  }
+
+  tick() {
+    return this.service.scheduler.tick();
+  }
+
+  fetch() {
+    const { keys } = JSON.parse(this.service.keyring.serve('default').jwks.body.toString());
+    return keys.map(({ kid }: Key) => kid) as string[];
+  }
+
+  async sign(ttl: number) {
+    const call = { caller: { id: 'test', name: 'test', policy: null }, gone: ignore };
+    const order = { keySet: 'default', typ: '', prepare: fromClaims({ claimsJson: '{}' }, ttl) };
+    const { key, payload } = await this.service.signer.signOne(order, call as any);
+    return { kid: key.kid, exp: payload.exp };
+  }
+
+  async configure(change: SettingsChange) {
+    const { editor, keyring } = this.service;
+    await editor.editRing('default', AUTHOR, (ring, moment) =>
+      updateSet(ring, change, moment, keyring.get('default').servedAt),
+    );
+  }
+
+  async create() {
+    return (await this.service.keys.create('default', {}, AUTHOR)).key;
+  }
+
+  async rotate() {
+    return (await this.service.keys.rotate('default', {}, AUTHOR)).key;
+  }
+
+  activate(id: string) {
+    return this.service.keys.activate(id, false, AUTHOR, ignore);
+  }
+
+  async revoke(id: string) {
+    await this.service.keys.revoke(id, true, AUTHOR, ignore);
+  }
+}
+
+/** The pure rules, applied in the service's order, for runs that a token and a disk would make too slow. */
+export class CoreSubject {
+  #ring: Ring;
+  #servedAt = 0;
+  #startedAt = 0;
+  #offset = 0;
+
+  constructor(readonly clock: TestClock) {
+    this.#ring = createSet('default', 'default', {}, clock.now());
+  }
+
+  get ring() {
+    return this.#ring;
+  }
+
+  async start() {
+    this.#startedAt = this.clock.elapsed;
+    this.#offset = this.clock.offset;
+    this.#servedAt &&= this.clock.now();
+  }
+
+  async stop() {}
+
+  async tick() {
+    this.#edit(expire);
+    this.#edit((ring, moment) => {
+      const due = timing.dueForActivation(ring, moment);
+      return due ? lifecycle.activate(ring, due, moment) : ring;
+    });
+    if (timing.needsNewKey(this.#ring)) await this.create();
+    const destroyed = timing.dueForDestruction(this.#ring, this.clock.now());
+    this.#ring = { ...this.#ring, keys: this.#ring.keys.filter((key) => !destroyed.includes(key)) };
+  }
+
+  fetch() {
+    this.#servedAt = this.clock.now();
+    return publishedKeys(this.#ring).map(({ kid }) => kid);
+  }
+
+  async sign(ttl: number) {
+    return { kid: activeKey(this.#ring)!.kid, exp: Math.floor(this.clock.now() / 1000) + ttl };
+  }
+
+  async configure(change: SettingsChange) {
+    this.#edit((ring, moment) => updateSet(ring, change, moment, this.#servedAt));
+  }
+
+  async create() {
+    const id = randomUUID();
+    this.#edit((ring, moment) => lifecycle.publish(ring, { id, kid: id as string } as KeyPair, moment));
+    return this.#key(id);
+  }
+
+  async rotate() {
+    const key = timing.successor(this.#ring) ?? (await this.create());
+    this.#edit((ring, moment) => lifecycle.requestRotation(ring, key.id, moment));
+    return key;
+  }
+
+  async activate(id: string) {
+    this.#edit((ring, moment) => {
+      lifecycle.checkActivation(ring, this.#key(id), moment, false);
+      return lifecycle.activate(ring, this.#key(id), moment);
+    });
+  }
+
+  async revoke(id: string) {
+    this.#edit((ring, moment) => lifecycle.revoke(ring, this.#key(id), moment, null, true));
+    while (this.#ring.set.replacementDue) await this.tick();
+  }
+
+  #key(id: string) {
+    return this.#ring.keys.find((key) => key.id === id)!;
+  }
+
+  #edit(edit: (ring: Ring, moment: timing.Moment) => Ring) {
+    const { offset } = this.clock;
+    const moment = { now: this.clock.now(), staleness: 0 };
+    if (offset !== this.#offset) {
+      this.#ring = allowForStep(this.#ring, offset - this.#offset, moment);
+      this.#servedAt &&= moment.now;
+      this.#offset = offset;
+    }
+    this.#ring = observe(this.#ring, moment, this.#startedAt + offset);
+    this.#ring = edit(this.#ring, moment);
+  }
+}
