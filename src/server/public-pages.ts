@@ -13,6 +13,7 @@ export const GET_JWKS = SigningKeyService.method.getJwks;
 
 const JWKS_FILE = 'jwks.json';
 const ANY_ORIGIN = { 'access-control-allow-origin': '*' };
+const NO_CACHE = { 'cache-control': 'no-cache' };
 const PREFLIGHT = {
   ...ANY_ORIGIN,
   'access-control-allow-methods': 'GET, HEAD',
@@ -41,6 +42,9 @@ function jwksPage(keyring: Keyring): Page {
       headers = { 304: common, 200: { ...common, 'content-type': JSON_TYPE, 'content-length': body.length } };
       prepared.set(view, headers);
     }
+    // Another replica's JWKS may be newer by now, so a cache must not hold on to this one.
+    if (keyring.problem)
+      headers = { 304: { ...headers[304], ...NO_CACHE }, 200: { ...headers[200], ...NO_CACHE } };
     const known = request.headers['if-none-match'];
     if (known !== undefined && matches(known, etag)) finish(response, 304, headers[304]);
     else finish(response, 200, headers[200], body);
