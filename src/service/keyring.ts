@@ -33,6 +33,11 @@ export class Keyring {
   private readonly byName = new Map<string, SetView>();
   private readonly listeners: (() => void)[] = [];
   private confirmed = { monotonic: 0, wall: 0 };
+  /**
+   * When to read everything again. A fail-over or a restore can lose commits, whose revisions are then given to
+   * other changes, so the counter alone is trusted neither across an outage nor for as long as the bound.
+   */
+  private rereadAt = 0;
   private outage: string | undefined;
   private polling: Promise<void> | undefined;
   private notified = false;
@@ -101,7 +106,10 @@ export class Keyring {
   /** Reads what other processes have written. */
   async catchUp(): Promise<void> {
     const [since, asked] = [this.revision, { monotonic: performance.now(), wall: Date.now() }];
-    this.apply(since, await this.store.poll(since));
+    const changes = await this.store.poll(asked.monotonic < this.rereadAt ? since : -1);
+    if (this.apply(since, changes) && changes.complete) {
+      this.rereadAt = asked.monotonic + (this.staleness / 2 || Infinity);
+    }
     if (asked.monotonic > this.confirmed.monotonic) this.confirmed = asked;
   }
 
@@ -118,7 +126,7 @@ export class Keyring {
 
   /** Keeps up with what other processes write. */
   follow(): void {
-    this.timer = setInterval(() => this.poll(), POLL_MS);
+    this.timer = setInterval(() => this.poll(), Math.min(POLL_MS, this.staleness / 4 || POLL_MS));
     this.store.listen(() => {
       this.notified = true;
       this.poll();
@@ -139,15 +147,16 @@ export class Keyring {
       .then((outage) => {
         if (outage && !this.outage) this.log.error('database.unavailable', { message: outage });
         if (!outage && this.outage) this.log.info('database.ready');
+        if (outage) this.rereadAt = 0;
         this.outage = outage;
         this.polling = undefined;
         if (this.notified) this.poll();
       });
   }
 
-  private apply(since: number, { revision, complete, rings, clients }: Changes): void {
-    // A commit may have overtaken this reading.
-    if (revision <= this.revision && !(complete && since === this.revision)) return;
+  /** False if the reading has nothing new, or a commit has overtaken it. */
+  private apply(since: number, { revision, complete, rings, clients }: Changes): boolean {
+    if (revision <= this.revision && !(complete && since === this.revision)) return false;
     if (revision < this.revision) this.log.error('database.rewound', { from: this.revision, to: revision });
     const before = new Map(this.views);
     if (complete) this.views.clear();
@@ -167,5 +176,6 @@ export class Keyring {
     if (clients) this.directory.replace(clients);
     this.revision = revision;
     for (const listener of this.listeners) listener();
+    return true;
   }
 }
