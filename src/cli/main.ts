@@ -3,9 +3,11 @@ import { createRequire } from 'node:module';
 import { Command, CommanderError } from 'commander';
 import { ConfigError, messageOf } from '../core/errors.js';
 import { printable, redact } from '../core/text.js';
+import { backupCommand } from './backup.js';
 import { devCommand } from './dev.js';
 import { doctorCommand } from './doctor.js';
 import { initCommand } from './init.js';
+import { migrateCommand } from './migrate.js';
 import { serveCommand } from './serve.js';
 
 /** 78 is EX_CONFIG: a supervisor can be told not to restart on it. */
@@ -18,6 +20,7 @@ function buildProgram(): Command {
   );
   for (const command of [devCommand(), initCommand(), serveCommand(), doctorCommand()])
     program.addCommand(command);
+  program.addCommand(backupCommand()).addCommand(migrateCommand());
   const configure = (command: Command): void => {
     command.exitOverride().commands.forEach(configure);
   };

@@ -16,7 +16,7 @@ export async function openBackend(location: string, options: OpenOptions = {}): 
     throw new ConfigError('the database is not named; give a file path or a postgres:// URL');
   if (isUrl(location)) return new (await import('./postgres.js')).PostgresBackend(location);
   const { create = false, clock = systemClock } = options;
-  return new (await import('./sqlite.js')).SqliteBackend(location, create, clock);
+  return new (await import('./sqlite.js')).SqliteBackend(location, create ? 'create' : 'write', clock);
 }
 
 /** An error at start-up as the operator should see it. */

@@ -5,6 +5,8 @@ import { ConnectionError } from './postgres-faults.js';
 
 const TIMEOUT_MS = 5000;
 const RELISTEN_MS = 1000;
+/** SQLSTATEs of a connection that is lost, or that leads to a standby. */
+const UNFIT = /^(08|25|55000|57P)/;
 const ignore = (): void => undefined;
 
 function configFor(url: string): pg.ClientConfig {
@@ -45,7 +47,7 @@ export function createPool(url: string): PostgresPool {
           return await client.query(text, values);
         } catch (error) {
           const failure = classify(error);
-          if (!(error instanceof pg.DatabaseError) || /^(08|57P|25)/.test(error.code ?? '')) broken = failure;
+          if (!(error instanceof pg.DatabaseError) || UNFIT.test(error.code ?? '')) broken = failure;
           throw failure;
         }
       };

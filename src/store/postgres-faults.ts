@@ -16,7 +16,9 @@ const STATES: [RegExp, string, boolean][] = [
   [/^3D000/, 'create it, or correct its name in the URL', true],
   [/^(3F000|42501)/, "give Keyturn's user the right to create and use tables in its schema", true],
   [/^(42P07|42710)/, 'give Keyturn a database or schema of its own', true],
-  [/^25006/, 'connect to the primary', false],
+  [/^22P05/, "create the database with ENCODING 'UTF8'", true],
+  [/^42P01/, "wait for its restore to end, or check that it is Keyturn's", false],
+  [/^(25006|55000)/, 'connect to the primary', false],
   [/^(08|25P03|40|53|55P03|57|58)/, 'try again', false],
 ];
 
@@ -27,7 +29,7 @@ function explainConnection({ message, cause }: ConnectionError): Outage {
   }
   if (/CERT|UNABLE_TO_|^ERR_(TLS|SSL|OSSL)/.test(code)) {
     return {
-      message: `its TLS set-up was refused (${message}); check sslmode and sslrootcert`,
+      message: `its TLS set-up was refused (${message}); check the host name, sslmode, sslrootcert, sslcert and sslkey`,
       lasting: true,
     };
   }

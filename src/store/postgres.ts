@@ -3,7 +3,7 @@ import type { Clock } from '../core/clock.js';
 import type { Backend } from './backend.js';
 import { createPool, listen } from './postgres-connections.js';
 import { explainPostgres } from './postgres-faults.js';
-import { describeUrl } from './postgres-url.js';
+import { parseUrl } from './postgres-url.js';
 import type { Database, Tables } from './schema.js';
 
 const CHANNEL = 'keyturn';
@@ -12,6 +12,7 @@ const LOCK_CLASS = 0x4b657954;
 /** The server ends a holder that falls silent for `idleMs`, so that a replica which is cut off blocks nobody. */
 const LOCKS = { write: { id: 1, idleMs: 3000 }, login: { id: 2, idleMs: 15_000 } };
 const LOCK_WAIT_MS = 4500;
+const READ_IDLE_MS = 15_000;
 
 /** Settings are made for the transaction alone, so that they hold behind a pooler. */
 async function lock(db: Database, { id, idleMs }: (typeof LOCKS)['write']): Promise<void> {
@@ -32,10 +33,11 @@ export class PostgresBackend implements Backend {
   /** The database's time of day, less this process's monotonic time. */
   private offset = 0;
   private readonly closing = new AbortController();
+  private readonly url: string;
 
-  constructor(private readonly url: string) {
-    this.name = describeUrl(url);
-    const dialect = new PostgresDialect({ pool: createPool(url) });
+  constructor(location: string) {
+    ({ name: this.name, connectionString: this.url } = parseUrl(location));
+    const dialect = new PostgresDialect({ pool: createPool(this.url) });
     this.db = new Kysely<Tables>({ dialect, plugins: [new CamelCasePlugin()] });
     this.clock = {
       now: () => Math.round(performance.now() + this.offset),
@@ -44,7 +46,12 @@ export class PostgresBackend implements Backend {
   }
 
   snapshot<T>(work: (db: Database) => Promise<T>): Promise<T> {
-    return this.db.transaction().setIsolationLevel('repeatable read').execute(work);
+    const transaction = this.db.transaction().setIsolationLevel('repeatable read');
+    return transaction.execute(async (db) => {
+      // Left open by a replica that is cut off, it would hold up vacuum and migrations for hours.
+      await sql`set local idle_in_transaction_session_timeout = ${sql.lit(READ_IDLE_MS)}`.execute(db);
+      return work(db);
+    });
   }
 
   exclusive<T>(work: (db: Database) => Promise<T>): Promise<T> {
@@ -60,7 +67,9 @@ export class PostgresBackend implements Backend {
 
   async readClock(db: Database): Promise<void> {
     const asked = performance.now();
-    const query = sql<{ now: number }>`select (extract(epoch from clock_timestamp()) * 1000)::float8 as now`;
+    // A standby may be any distance behind, so it must confirm nobody's view. There the second column fails.
+    const query = sql<{ now: number }>`select (extract(epoch from clock_timestamp()) * 1000)::float8 as now,
+      case when pg_is_in_recovery() then pg_current_wal_lsn() end as refusal`;
     for (const { now } of (await query.execute(db)).rows) {
       // The reading was taken at some moment of the round trip. An offset that agrees with it stays.
       this.offset = Math.min(Math.max(this.offset, now - performance.now()), now - asked);

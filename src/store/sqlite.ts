@@ -26,8 +26,10 @@ const CAUSES: [RegExp, string, boolean][] = [
   [/^SQLITE_CORRUPT/, 'it is damaged; restore a backup', true],
 ];
 
-function openFile(path: string, create: boolean): Sqlite.Database {
-  if (!create && !existsSync(path)) {
+type Access = 'read' | 'write' | 'create';
+
+function openFile(path: string, access: Access): Sqlite.Database {
+  if (access !== 'create' && !existsSync(path)) {
     throw new ConfigError(
       `the database ${quote(path)} does not exist; check the path, or make it with keyturn init`,
     );
@@ -39,7 +41,7 @@ function openFile(path: string, create: boolean): Sqlite.Database {
       closeSync(openSync(path, 'a', 0o600));
     }
     // An absolute path, so that no name is taken for ":memory:" or a URI.
-    return new Sqlite(resolve(path), { fileMustExist: true, timeout: BUSY_MS });
+    return new Sqlite(resolve(path), { fileMustExist: true, readonly: access === 'read', timeout: BUSY_MS });
   } catch (error) {
     throw new ConfigError(`cannot open the database ${quote(path)}: ${messageOf(error)}`);
   }
@@ -66,11 +68,11 @@ export class SqliteBackend implements Backend {
 
   constructor(
     path: string,
-    create: boolean,
+    access: Access,
     readonly clock: Clock,
   ) {
     this.name = quote(path);
-    this.file = openFile(path, create);
+    this.file = openFile(path, access);
     const dialect = new SqliteDialect({ database: this.file });
     this.db = new Kysely<Tables>({ dialect, plugins: [new CamelCasePlugin()] });
   }
@@ -90,6 +92,11 @@ export class SqliteBackend implements Backend {
       this.tuned = true;
     }
     return this.transaction('begin immediate', work);
+  }
+
+  /** Writes one state of the database to an empty file. */
+  async copyTo(path: string): Promise<void> {
+    await whenFree(() => sql`vacuum into ${path}`.execute(this.db));
   }
 
   readClock(): Promise<void> {

@@ -12,11 +12,7 @@ export class Store {
   /** Whether replicas on other machines may share the database. */
   readonly shared: boolean;
 
-  private constructor(
-    private readonly backend: Backend,
-    /** Whether the database was empty until now. */
-    readonly isNew: boolean,
-  ) {
+  private constructor(private readonly backend: Backend) {
     this.clock = backend.clock;
     this.shared = backend.dialect === 'postgres';
   }
@@ -26,7 +22,8 @@ export class Store {
     const backend = await openBackend(location, options);
     try {
       await backend.readClock(backend.db);
-      return new Store(backend, (await upgrade(backend)) === 0);
+      await upgrade(backend);
+      return new Store(backend);
     } catch (error) {
       await backend.close();
       throw explained(backend, error);

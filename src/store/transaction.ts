@@ -3,7 +3,7 @@ import type { Author, Change } from '../core/audit.js';
 import type { Client } from '../core/clients.js';
 import type { Ring } from '../core/ring.js';
 import { snakeCase } from '../core/text.js';
-import { Reader } from './reader.js';
+import { Reader, type Changes } from './reader.js';
 import { clientToRow, keyToRow, setToRow } from './rows.js';
 import type { Database, Intent, Tables } from './schema.js';
 
@@ -20,6 +20,11 @@ export class Transaction extends Reader {
     readonly now: number,
   ) {
     super(db);
+  }
+
+  /** Nobody has seen this transaction's revision, unless the database has gone back in time. */
+  override changesSince(since: number): Promise<Changes> {
+    return super.changesSince(since < this.revision ? since : -1);
   }
 
   /** `before` is absent for a new set. */

@@ -25,19 +25,19 @@ export async function readVersion(db: Database, { dialect, name }: Backend): Pro
   return version;
 }
 
-/** Applies the migrations that are due, all or none. Returns the version from before. */
-export async function upgrade(backend: Backend): Promise<number> {
-  if ((await backend.snapshot((db) => readVersion(db, backend))) === MIGRATIONS.length)
-    return MIGRATIONS.length;
-  return backend.exclusive(async (db) => {
-    // Another process may have been first.
-    const version = await readVersion(db, backend);
-    if (version === 0) {
-      await sql`create table keyturn_schema (version integer not null)`.execute(db);
-      await db.insertInto('keyturnSchema').values({ version }).execute();
-    }
-    for (const migration of MIGRATIONS.slice(version)) await migration(db, backend);
-    await db.updateTable('keyturnSchema').set({ version: MIGRATIONS.length }).execute();
-    return version;
-  });
+/** Applies the migrations that are due, inside an exclusive transaction. */
+export async function applyMigrations(db: Database, backend: Backend): Promise<void> {
+  const version = await readVersion(db, backend);
+  if (version === 0) {
+    await sql`create table keyturn_schema (version integer not null)`.execute(db);
+    await db.insertInto('keyturnSchema').values({ version }).execute();
+  }
+  for (const migration of MIGRATIONS.slice(version)) await migration(db, backend);
+  await db.updateTable('keyturnSchema').set({ version: MIGRATIONS.length }).execute();
+}
+
+/** Brings the schema up to date, wholly or not at all. Writes nothing if it already is. */
+export async function upgrade(backend: Backend): Promise<void> {
+  const version = await backend.snapshot((db) => readVersion(db, backend));
+  if (version < MIGRATIONS.length) await backend.exclusive((db) => applyMigrations(db, backend));
 }

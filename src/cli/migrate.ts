@@ -1,0 +1,24 @@
+import { Command } from 'commander';
+import { flag } from './flags.js';
+
+const EXAMPLE = `
+Stop keyturn serve first. The SQLite file is only read.
+
+Example:
+  KEYTURN_TO="$(cat /etc/keyturn/database-url)" keyturn migrate --from /var/lib/keyturn/keyturn.db`;
+
+export function migrateCommand(): Command {
+  return new Command('migrate')
+    .description('move everything from SQLite to an empty PostgreSQL database')
+    .addOption(flag('--from <db>', 'the SQLite file').makeOptionMandatory())
+    .addOption(flag('--to <db>', 'the postgres:// URL').makeOptionMandatory())
+    .addHelpText('after', EXAMPLE)
+    .action(async ({ from, to }: { from: string; to: string }) => {
+      const { transfer } = await import('../store/transfer.js');
+      const { keySets, signingKeys, clients, auditEvents } = await transfer(from, to);
+      process.stdout.write(
+        `Copied and checked: key sets ${keySets}, keys ${signingKeys}, clients ${clients}, audit events ${auditEvents}.\n` +
+          'Serve only the new database from now on: two services on one token would destroy keys that the other needs.\n',
+      );
+    });
+}

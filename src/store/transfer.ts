@@ -1,0 +1,90 @@
+import { isDeepStrictEqual } from 'node:util';
+import { ConfigError } from '../core/errors.js';
+import { snakeCase } from '../core/text.js';
+import type { Backend } from './backend.js';
+import { MIGRATIONS } from './migrations.js';
+import { explained, openBackend } from './open.js';
+import { isUrl } from './postgres-url.js';
+import { Reader } from './reader.js';
+import type { Database, Tables } from './schema.js';
+import { withSource } from './source.js';
+import { applyMigrations } from './upgrade.js';
+
+// Intents stay behind, as in a backup: one that the source went on to fulfil would have its key destroyed.
+type Table = Exclude<keyof Tables, 'keyturnSchema' | 'keyIntents'>;
+export type RowCounts = Record<Table, number>;
+
+/** Each table, after those that it refers to, with the number that orders its rows. */
+const ORDER: Record<Table, 'id' | 'seq'> = {
+  serviceState: 'id',
+  keySets: 'seq',
+  signingKeys: 'seq',
+  clients: 'seq',
+  auditEvents: 'seq',
+};
+const TABLES = Object.keys(ORDER) as Table[];
+const BATCH_ROWS = 200;
+
+function batchAfter(db: Database, table: Table, last: object | undefined): Promise<object[]> {
+  const column = ORDER[table];
+  const query = db.selectFrom(table).selectAll().orderBy(column).limit(BATCH_ROWS);
+  return (last ? query.where(column, '>', (last as Record<typeof column, number>)[column]) : query).execute();
+}
+
+/** Reads each batch back, so that the two tables are known to be equal. */
+async function copyTable(from: Database, to: Database, table: Table): Promise<number> {
+  let last: object | undefined;
+  for (let count = 0; ; count += BATCH_ROWS) {
+    const rows = await batchAfter(from, table, last);
+    if (rows.length > 0) await to.insertInto(table).values(rows).execute();
+    if (!isDeepStrictEqual(await batchAfter(to, table, last), rows)) {
+      throw new Error(`the copy of ${snakeCase(table)} differs from the original, so nothing was kept`);
+    }
+    if (rows.length < BATCH_ROWS) return count + rows.length;
+    last = rows.at(-1);
+  }
+}
+
+async function revisionOf(db: Database): Promise<number> {
+  return (await new Reader(db).state()).revision;
+}
+
+async function copyAll(source: Backend, target: Backend, to: Database): Promise<RowCounts> {
+  await applyMigrations(to, target);
+  // Every write raises the revision, so at 0 there is only the untouched default set.
+  if ((await revisionOf(to)) !== 0) {
+    throw new ConfigError(
+      `the database ${target.name} is not empty; migrate to one that Keyturn has not used`,
+    );
+  }
+  for (const table of ['keySets', 'serviceState'] as const) await to.deleteFrom(table).execute();
+  const counts = {} as RowCounts;
+  await source.snapshot(async (from) => {
+    for (const table of TABLES) counts[table] = await copyTable(from, to, table);
+  });
+  if ((await revisionOf(to)) !== (await source.snapshot(revisionOf))) {
+    throw new Error(
+      `the database ${source.name} changed during the copy, so nothing was kept; stop keyturn serve and try again`,
+    );
+  }
+  return counts;
+}
+
+/** Copies a SQLite database into an empty PostgreSQL one, wholly or not at all. */
+export async function transfer(from: string, to: string): Promise<RowCounts> {
+  if (isUrl(from)) throw new ConfigError('--from must be a SQLite file');
+  if (!isUrl(to)) throw new ConfigError('--to must be a postgres:// URL');
+  return withSource(from, async (source, version) => {
+    if (version < MIGRATIONS.length) {
+      throw new ConfigError(`the database ${source.name} has an older format; run keyturn serve on it once`);
+    }
+    const target = await openBackend(to);
+    try {
+      return await target.exclusive((db) => copyAll(source, target, db));
+    } catch (error) {
+      throw explained(target, error);
+    } finally {
+      await target.close();
+    }
+  });
+}
