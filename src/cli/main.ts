@@ -1,42 +1,74 @@
 #!/usr/bin/env node
 import { createRequire } from 'node:module';
 import { Command, CommanderError } from 'commander';
-import { ConfigError, messageOf } from '../core/errors.js';
-import { printable, redact } from '../core/text.js';
-import { backupCommand } from './backup.js';
-import { devCommand } from './dev.js';
-import { doctorCommand } from './doctor.js';
-import { initCommand } from './init.js';
-import { migrateCommand } from './migrate.js';
-import { serveCommand } from './serve.js';
+import { messageOf } from '../core/errors.js';
+import { EXIT, exitCodeOf } from './exit.js';
+import { note } from './terminal.js';
 
-/** 78 is EX_CONFIG: a supervisor can be told not to restart on it. */
-const EXIT = { failure: 1, usage: 2, config: 78 };
+/** Only the command that runs is loaded. */
+const COMMANDS: Record<string, () => Promise<Command>> = {
+  dev: async () => (await import('./dev.js')).devCommand(),
+  init: async () => (await import('./init.js')).initCommand(),
+  serve: async () => (await import('./serve.js')).serveCommand(),
+  doctor: async () => (await import('./doctor.js')).doctorCommand(),
+  backup: async () => (await import('./backup.js')).backupCommand(),
+  migrate: async () => (await import('./migrate.js')).migrateCommand(),
+  keys: async () => (await import('./remote/keys.js')).keysCommand(),
+  sets: async () => (await import('./remote/sets.js')).setsCommand(),
+  clients: async () => (await import('./remote/clients.js')).clientsCommand(),
+  audit: async () => (await import('./remote/reports.js')).auditCommand(),
+  sign: async () => (await import('./remote/sign.js')).signCommand(),
+  verify: async () => (await import('./remote/verify.js')).verifyCommand(),
+  jwks: async () => (await import('./remote/reports.js')).jwksCommand(),
+  status: async () => (await import('./remote/reports.js')).statusCommand(),
+};
 
-function buildProgram(): Command {
-  const { version } = createRequire(import.meta.url)('../../package.json') as { version: string };
-  const program = new Command('keyturn').description(
-    'Signs JWTs with keys that never leave a PKCS#11 token.',
+const EXAMPLE = `
+Example:
+  keyturn dev
+  export KEYTURN_TOKEN=$(cat .keyturn/admin-token)    # in another terminal
+  keyturn sign --sub user-1 | keyturn verify`;
+
+/** Commander repeats an unknown word whole, and `--pin=1234` or a URL with a password may be one. */
+function sayUsageError(message: string): void {
+  const line = message
+    .trim()
+    .replace(/^error: /, '')
+    .replace('\n(Did you mean', ' (Did you mean');
+  const name = /^(unknown (?:option|command) ')(--[\w-]*|-\w?|[\w-]*)(.*)'/s;
+  note(
+    `keyturn: ${line.replace(name, (_, start: string, word: string, rest) => `${start}${word}${rest ? '…' : ''}'`)}`,
   );
-  for (const command of [devCommand(), initCommand(), serveCommand(), doctorCommand()])
-    program.addCommand(command);
-  program.addCommand(backupCommand()).addCommand(migrateCommand());
-  const configure = (command: Command): void => {
-    command.exitOverride().commands.forEach(configure);
-  };
-  configure(program.version(version));
+}
+
+function configure(command: Command): void {
+  // With positional options, a kid that starts with -V is not taken for --version.
+  command.exitOverride().enablePositionalOptions().configureOutput({ outputError: sayUsageError });
+  command.commands.forEach(configure);
+}
+
+async function buildProgram(wanted: string | undefined): Promise<Command> {
+  const { version } = createRequire(import.meta.url)('../../package.json') as { version: string };
+  const program = new Command('keyturn')
+    .description('Signs JWTs with keys that never leave a PKCS#11 token.')
+    .version(version)
+    .addHelpText('after', EXAMPLE);
+  const all = Object.entries(COMMANDS);
+  const named = all.filter(([name]) => name === wanted);
+  for (const [, load] of named.length > 0 ? named : all) program.addCommand(await load());
+  configure(program);
   return program;
 }
 
 async function run(): Promise<number> {
   try {
-    await buildProgram().parseAsync();
+    await (await buildProgram(process.argv[2])).parseAsync();
     return Number(process.exitCode ?? 0);
   } catch (error) {
     // Commander has already said what is wrong.
     if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : EXIT.usage;
-    process.stderr.write(`keyturn: ${printable(redact(messageOf(error)))}\n`);
-    return error instanceof ConfigError ? EXIT.config : EXIT.failure;
+    note(`keyturn: ${messageOf(error)}`);
+    return exitCodeOf(error);
   }
 }
 

@@ -1,0 +1,116 @@
+import { isJsonObject, type JsonObject } from '../../core/json.js';
+import { MAX_PER_PAGE } from '../../core/limits.js';
+import { ExitError } from '../exit.js';
+import { warn } from '../terminal.js';
+import type { Connection, Credential } from './connection.js';
+import { exchange, type HttpAnswer } from './exchange.js';
+import type { Page, Status } from './shapes.js';
+
+export type Query = Record<string, string | number | undefined>;
+
+export interface Answer<Body> {
+  body: Body;
+  /** As it arrived. */
+  text: string;
+}
+
+/** The server has said no. */
+export class Refusal extends ExitError {
+  constructor(
+    readonly code: string,
+    message: string,
+  ) {
+    super(code === 'unavailable' || code === 'resource_exhausted' ? 'unavailable' : 'failure', message);
+  }
+}
+
+export function adminPath(...segments: string[]): string {
+  return `/api/v1/admin/${segments.map(encodeURIComponent).join('/')}`;
+}
+
+function withQuery(path: string, query: Query): string {
+  const pairs = Object.entries(query).flatMap(([name, value]) =>
+    value === undefined ? [] : `${encodeURIComponent(name)}=${encodeURIComponent(value)}`,
+  );
+  return pairs.length > 0 ? `${path}?${pairs.join('&')}` : path;
+}
+
+function objectIn({ status, text }: HttpAnswer): JsonObject | undefined {
+  try {
+    const json: unknown = status === 204 ? {} : JSON.parse(text);
+    return isJsonObject(json) ? json : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** The REST API. */
+export class Api {
+  constructor(readonly connection: Connection) {}
+
+  async call<Body>(method: string, path: string, body?: object, query: Query = {}): Promise<Answer<Body>> {
+    return this.send(method, withQuery(path, query), body, await this.connection.credential());
+  }
+
+  get<Body>(path: string, query?: Query): Promise<Answer<Body>> {
+    return this.call('GET', path, undefined, query);
+  }
+
+  /** The entries of every page. */
+  async all<Item>(path: string, query: Query = {}): Promise<Item[]> {
+    const items: Item[] = [];
+    for (let page = 1; ; page++) {
+      const { data, meta } = (await this.get<Page<Item>>(path, { ...query, page, per_page: MAX_PER_PAGE }))
+        .body;
+      items.push(...data);
+      if (!(page < meta.last_page)) return items;
+    }
+  }
+
+  /** Sends no credential. */
+  jwks<Jwk>(keySet: string | undefined): Promise<Answer<{ keys: Jwk[] }>> {
+    const prefix = keySet === undefined ? '' : `/sets/${encodeURIComponent(keySet)}`;
+    return this.send('GET', `${prefix}/.well-known/jwks.json`, undefined, undefined);
+  }
+
+  /** By the server's clock, which is the one that keys follow. */
+  async now(): Promise<number> {
+    return Date.parse((await this.get<Status>(adminPath('status'))).body.now);
+  }
+
+  private async send<Body>(
+    method: string,
+    path: string,
+    body: object | undefined,
+    credential: Credential | undefined,
+  ): Promise<Answer<Body>> {
+    const headers = {
+      ...(credential && { authorization: `Bearer ${credential.secret}` }),
+      ...(body && { 'content-type': 'application/json' }),
+    };
+    const answer = await exchange(this.connection, {
+      method,
+      path,
+      headers,
+      body: body && JSON.stringify(body),
+    });
+    const warnings = answer.headers['keyturn-warning'] ?? [];
+    for (const warning of [warnings].flat()) warning.split(' | ').forEach(warn);
+    const json = objectIn(answer);
+    if (json && answer.status < 300) return { body: json as Body, text: answer.text };
+    if (typeof json?.code === 'string' && typeof json.message === 'string') {
+      throw new Refusal(json.code, this.explain(json.code, json.message, credential));
+    }
+    throw new ExitError(
+      answer.status >= 500 ? 'unavailable' : 'failure',
+      `${this.connection.name} answered HTTP ${answer.status}, but not as Keyturn does; check --url or KEYTURN_URL`,
+    );
+  }
+
+  private explain(code: string, message: string, credential: Credential | undefined): string {
+    if (code !== 'unauthenticated' && code !== 'permission_denied') return message;
+    if (credential) return `${message} (the credential was read from ${credential.source})`;
+    if (this.connection.options.cert) return `${message} (only --client-cert was sent)`;
+    return `${this.connection.name} wants a credential; set KEYTURN_TOKEN, or pass --token-file`;
+  }
+}

@@ -1,0 +1,178 @@
+import { Option, type Command } from 'commander';
+import { DEFAULT_SET } from '../../core/settings.js';
+import { quote } from '../../core/text.js';
+import { confirm } from '../terminal.js';
+import type { Answer, Api } from './api.js';
+import {
+  done,
+  fieldsOf,
+  group,
+  keySetFlag,
+  listPage,
+  numberFlag,
+  pageFlags,
+  reasonFlag,
+  remoteCommand,
+  result,
+  textFlag,
+  type Definition,
+  type PageFlags,
+  type Result,
+} from './command.js';
+import { details, showTime, table } from './format.js';
+import { findKey, KEYS } from './key-lookup.js';
+import { activationRisk, nextEvent, outlookOf, revocationRisk } from './key-outlook.js';
+import type { Key } from './shapes.js';
+
+interface KeyFlags {
+  keySet?: string;
+  reason?: string;
+  yes?: boolean;
+  force?: boolean;
+  skipReplacement?: boolean;
+}
+
+const STYLES = {
+  ACTIVE: 'green',
+  PENDING: 'yellow',
+  REVOKED: 'red',
+  RETIRED: undefined,
+  EXPIRED: undefined,
+} as const;
+
+const yesFlag = (): Option => new Option('--yes', 'do not ask first');
+const algorithmFlag = (): Option => textFlag('--algorithm <name>', "such as ES256 (default: the set's)");
+const newKeyFlags = (): Option[] => [algorithmFlag(), numberFlag('--rsa-bits <n>', '2048, 3072 or 4096')];
+
+function showKey(api: Api, answer: Answer<Key>): Result {
+  return result(answer, async (key) => {
+    // The change has been made, so a failure to look ahead must not read as its failure.
+    const outlook = await outlookOf(api, key.key_set).catch(() => undefined);
+    const { id, kid, key_set, state, public_key, ...rest } = key;
+    const next = outlook && nextEvent(key, outlook);
+    return details({
+      id,
+      kid,
+      key_set,
+      algorithm: public_key.alg,
+      state,
+      next,
+      ...rest,
+      is_active: undefined,
+    });
+  });
+}
+
+function listCommand(): Command {
+  return remoteCommand<PageFlags & { keySet?: string; kid?: string; state?: string }>({
+    usage: 'list',
+    description: 'list the keys of a set, with what happens next to each',
+    flags: [
+      keySetFlag(),
+      textFlag('--state <state>', 'only pending, active, retired, expired or revoked keys'),
+      textFlag('--kid <kid>', 'only the key with this kid'),
+      ...pageFlags('kid, created_at, updated_at or retired_at'),
+    ],
+    examples: ['keyturn keys list', 'keyturn keys list --key-set billing --state active --json'],
+    run(api, { keySet = DEFAULT_SET, kid, state, ...paging }) {
+      const query = { key_set: keySet, 'filter[kid]': kid, 'filter[state]': state };
+      return listPage<Key>(api, KEYS, paging, query, async (keys) => {
+        const outlook = await outlookOf(api, keySet);
+        const rows = keys.map((key) => [
+          key.kid,
+          key.public_key.alg,
+          { text: key.state, style: STYLES[key.state] },
+          showTime(key.created_at),
+          nextEvent(key, outlook),
+        ]);
+        return table(['KID', 'ALG', 'STATE', 'CREATED', 'NEXT'], rows);
+      });
+    },
+  });
+}
+
+/** A command whose flags are the fields of its request. */
+function addingCommand(path: string, own: Option[], definition: Omit<Definition<object>, 'run'>): Command {
+  const flags = [keySetFlag(), ...own, reasonFlag()];
+  return remoteCommand<object>({
+    ...definition,
+    flags,
+    run: async (api, given) => showKey(api, await api.call('POST', path, fieldsOf(flags, given))),
+  });
+}
+
+/** A command about one key. */
+function keyCommand(
+  { flags = [], ...definition }: Omit<Definition<KeyFlags>, 'run'>,
+  run: (api: Api, key: Key, flags: KeyFlags) => Promise<Result>,
+): Command {
+  const command = remoteCommand<KeyFlags>({
+    ...definition,
+    flags: [textFlag('--key-set <name>', 'look in this key set alone (default: in all)'), ...flags],
+    run: async (api, given, name) => run(api, await findKey(api, name, given.keySet), given),
+  });
+  // One thumbprint in 64 starts with a dash. A mistyped flag is still refused, as one argument too many.
+  return command.allowUnknownOption();
+}
+
+export function keysCommand(): Command {
+  return group('keys', 'list, create, rotate and revoke signing keys', [
+    listCommand(),
+    keyCommand(
+      { usage: 'get <id-or-kid>', description: 'show one key', examples: ['keyturn keys get "$KID"'] },
+      async (api, { id }) => showKey(api, await api.get(`${KEYS}/${id}`)),
+    ),
+    addingCommand(KEYS, newKeyFlags(), {
+      usage: 'create',
+      description: 'generate a key and publish it; it does not sign yet',
+      examples: ['keyturn keys create --algorithm ES256'],
+    }),
+    keyCommand(
+      {
+        usage: 'activate <id-or-kid>',
+        description: 'make a key sign at once; asks first if verifiers may not have it',
+        flags: [new Option('--force', "override the set's strict_activation"), reasonFlag(), yesFlag()],
+        examples: ['keyturn keys activate "$KID" --reason "roll back"'],
+      },
+      async (api, key, { force, reason, yes }) => {
+        const risk = yes ? undefined : await activationRisk(api, key);
+        if (risk) await confirm(risk);
+        await api.call('POST', `${KEYS}/${key.id}/activate`, { force, reason });
+        return done(`Key ${quote(key.kid)} signs for key set ${quote(key.key_set)}.`);
+      },
+    ),
+    addingCommand(`${KEYS}/rotate`, newKeyFlags(), {
+      usage: 'rotate',
+      description: 'schedule the next key for the moment when verifiers have it',
+      examples: ['keyturn keys rotate --reason "quarterly rotation"'],
+    }),
+    keyCommand(
+      {
+        usage: 'revoke <id-or-kid>',
+        description: 'unpublish a key at once and for good; asks first',
+        flags: [new Option('--skip-replacement', 'let no other key take over'), reasonFlag(), yesFlag()],
+        examples: ['keyturn keys revoke "$KID" --reason "suspected leak"'],
+      },
+      async (api, key, { skipReplacement, reason, yes }) => {
+        const risk = yes ? undefined : await revocationRisk(api, key, !skipReplacement);
+        if (risk) await confirm(risk);
+        const request = { reason, skip_replacement: skipReplacement };
+        return showKey(api, await api.call('POST', `${KEYS}/${key.id}/revoke`, request));
+      },
+    ),
+    addingCommand(
+      `${KEYS}/adopt`,
+      [
+        textFlag('--label <label>', "the private key's CKA_LABEL"),
+        textFlag('--object-id <hex>', "the private key's CKA_ID"),
+        textFlag('--kid <kid>', 'the kid that verifiers know it by (default: its thumbprint)'),
+        algorithmFlag(),
+      ],
+      {
+        usage: 'adopt',
+        description: 'publish a key pair that is already in the token',
+        examples: ['keyturn keys adopt --label old-signer --kid 2023-01'],
+      },
+    ),
+  ]);
+}

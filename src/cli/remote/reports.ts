@@ -1,0 +1,85 @@
+import type { Command } from 'commander';
+import { parseDuration } from '../../core/duration.js';
+import { printable } from '../../core/text.js';
+import { EXIT } from '../exit.js';
+import { adminPath, type Api } from './api.js';
+import {
+  fieldsOf,
+  keySetFlag,
+  listPage,
+  pageFlags,
+  remoteCommand,
+  result,
+  textFlag,
+  type PageFlags,
+} from './command.js';
+import { details, indented, showTime, table } from './format.js';
+import type { AuditEvent, Status } from './shapes.js';
+
+function eventTable(events: AuditEvent[]): string {
+  const rows = events.map((event) => [
+    showTime(event.created_at),
+    event.actor,
+    event.action,
+    event.key_set,
+    event.target,
+    event.reason,
+  ]);
+  return table(['TIME', 'ACTOR', 'ACTION', 'KEY SET', 'TARGET', 'REASON'], rows);
+}
+
+/** A date is its start in UTC, and a duration is that long ago. The server judges the rest. */
+async function timeOf(api: Api, text: string | undefined): Promise<string | undefined> {
+  if (text === undefined) return undefined;
+  if (/^\d{4}-\d\d-\d\d$/.test(text)) return `${text}T00:00:00Z`;
+  if (!/^\d{1,9}[dhms]$/.test(text)) return text;
+  return new Date(Math.max(0, (await api.now()) - parseDuration('the time', text) * 1000)).toISOString();
+}
+
+export function auditCommand(): Command {
+  const filters = [
+    textFlag('--actor <name>', "only this actor's events"),
+    textFlag('--action <action>', 'only this action, such as key.revoked'),
+    textFlag('--target <id>', "only events about this key's id, client's id or set's name"),
+    textFlag('--key-set <name>', 'only events about this set or its keys'),
+    textFlag('--since <time>', 'from this RFC 3339 time, UTC date or duration ago'),
+    textFlag('--until <time>', 'before this one'),
+  ];
+  return remoteCommand<PageFlags & { since?: string; until?: string }>({
+    usage: 'audit',
+    description: 'show who changed what, when and why',
+    flags: [...filters, ...pageFlags('created_at')],
+    examples: ['keyturn audit --since 7d --action key.revoked'],
+    async run(api, flags) {
+      const times = { since: await timeOf(api, flags.since), until: await timeOf(api, flags.until) };
+      const filter = Object.entries({ ...fieldsOf(filters, flags), ...times });
+      const query = Object.fromEntries(filter.map(([name, value]) => [`filter[${name}]`, value]));
+      return listPage(api, adminPath('audit-events'), flags, query, eventTable);
+    },
+  });
+}
+
+export function jwksCommand(): Command {
+  return remoteCommand<{ keySet?: string }>({
+    usage: 'jwks',
+    description: "print a key set's JWKS; needs no credential",
+    flags: [keySetFlag()],
+    examples: ['keyturn jwks --key-set billing > jwks.json'],
+    run: async (api, { keySet }) => result(await api.jwks(keySet), indented),
+  });
+}
+
+export function statusCommand(): Command {
+  return remoteCommand({
+    usage: 'status',
+    description: 'say whether the server is ready, and why not; exits 1 if it is not',
+    examples: ['keyturn status'],
+    async run(api) {
+      const answer = await api.get<Status>(adminPath('status'));
+      if (!answer.body.ready) process.exitCode = EXIT.failure;
+      return result(answer, ({ problems, ...status }) =>
+        [details(status), ...problems.map((problem) => `problem: ${printable(problem)}`)].join('\n'),
+      );
+    },
+  });
+}
