@@ -67,11 +67,14 @@ export class HostProcess {
     await Promise.all([this.manager, ...this.signers].map((channel) => channel.idle()));
   }
 
-  /** Lets the calls under way finish, closes the token and ends the process. */
-  async stop(): Promise<void> {
+  /** Lets the calls under way finish, for at most `patience` milliseconds, closes the token and ends the process. */
+  async stop(patience?: number): Promise<void> {
+    const end = (): void => this.kill(new Fault({ kind: 'connection', message: 'the token was closed' }));
+    const timer = patience === undefined ? undefined : setTimeout(end, patience);
     await this.idle();
     await this.manager.call('close', null, CLOSE_MS).catch(() => undefined);
-    this.kill(new Fault({ kind: 'connection', message: 'the token was closed' }));
+    clearTimeout(timer);
+    end();
     // A process stuck in a driver may not die, and must not hold up its successor.
     await Promise.race([this.exited, sleep(CLOSE_MS, undefined, { ref: false })]);
   }

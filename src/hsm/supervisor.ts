@@ -35,6 +35,8 @@ export interface Link {
 const HOLD_MS = 2000;
 /** A link that fails sooner than this after a recovery takes the next step of recovery. */
 const SETTLED_MS = 3000;
+/** Lets a login under way finish: SoftHSM rewrites the token's file in place. */
+const CONNECT_GRACE_MS = 2000;
 const PING_MS = 1000;
 const GENERATE_TIMEOUTS = 24;
 
@@ -120,8 +122,11 @@ export class Supervisor {
   }
 
   async close(): Promise<void> {
+    const connecting = !this.link;
     this.closing.abort();
     this.enter('closed', 'Keyturn is stopping');
+    // A connection that hangs is not waited out: the host's end fails it.
+    if (connecting) await this.host?.stop(CONNECT_GRACE_MS);
     await this.connecting;
     await this.host?.stop();
   }
