@@ -1,4 +1,4 @@
-import { KeyturnError, unavailable } from '../core/errors.js';
+import { KeyturnError, invalid, unavailable } from '../core/errors.js';
 import type { Binding, Bindings } from './bindings.js';
 import { FairQueue } from './fair-queue.js';
 import type { HsmOptions } from './options.js';
@@ -157,7 +157,8 @@ export class Dispatcher {
   private settle(link: Link, sent: Sent[], { signatures, milliseconds, fault }: FrameResult): void {
     const [next, ...rest] = sent.slice(signatures.length);
     for (const { job } of rest.reverse()) this.queue.putBack(job.waiter.flow, job);
-    if (next && fault) this.retry(link, next, fault);
+    if (next && fault?.code === 'invalid_argument') next.job.reject(invalid(fault.message));
+    else if (next && fault) this.retry(link, next, fault);
     else if (next) this.queue.putBack(next.job.waiter.flow, next.job);
 
     signatures.forEach((signature, index) => {

@@ -38,7 +38,8 @@ const SETTLED_MS = 3000;
 /** Lets a login under way finish: SoftHSM rewrites the token's file in place. */
 const CONNECT_GRACE_MS = 2000;
 const PING_MS = 1000;
-const GENERATE_TIMEOUTS = 24;
+/** For a key generation, and for a listing, which is several calls for each key. */
+const LONG_TIMEOUTS = 24;
 
 /** Keeps a link to the token: reopens the sessions, then restarts the host process, with back-off. */
 export class Supervisor {
@@ -105,7 +106,8 @@ export class Supervisor {
     operation: Op,
     args: Args<Op>,
   ): Promise<{ link: Link; result: Result<Op> }> {
-    const timeout = this.options.timeout * (operation === 'generate' ? GENERATE_TIMEOUTS : 1);
+    const timeout =
+      this.options.timeout * (operation === 'generate' || operation === 'list' ? LONG_TIMEOUTS : 1);
     for (let last = operation === 'generate'; ; last = true) {
       while (this.holding) await this.changed();
       const { link } = this;
@@ -202,7 +204,7 @@ export class Supervisor {
   }
 
   private async connect(): Promise<Link> {
-    const { uri, pin, parameters, env = {}, aroundLogin = (logIn) => logIn() } = this.options;
+    const { uri, pin, parameters, env = {}, aroundLogin } = this.options;
     if (!this.host?.alive) {
       if (this.host) this.restarts++;
       this.host = new HostProcess(this.options.sessions, env, (fault) => {
@@ -212,7 +214,8 @@ export class Supervisor {
     const { manager, signers } = this.host;
     const timeout = this.connectTimeout;
     const args = { uri, pin, parameters, sessions: this.options.sessions, ...this.pins };
-    const { token, sessions } = await aroundLogin(() => manager.call('connect', args, timeout));
+    const logIn = (): Promise<Result<'connect'>> => manager.call('connect', args, timeout);
+    const { token, sessions } = await (aroundLogin?.(logIn) ?? logIn());
     const [own = '', ...others] = sessions;
     const lanes = others.map((session, index) => ({ session, channel: signers[index] ?? manager }));
     const usable = await Promise.all(
@@ -222,6 +225,7 @@ export class Supervisor {
     const since = performance.now();
     if (lanes.length > 0 && usable.every(Boolean))
       return { manager, lanes, sessions: sessions.length, since };
+    // One session, or a module that the other threads cannot share.
     return { manager, lanes: [{ session: own, channel: manager }], sessions: 1, since };
   }
 }

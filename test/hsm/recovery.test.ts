@@ -92,6 +92,14 @@ test.each(['RS256', 'EdDSA', 'ES256'] as const)(
   },
 );
 
+test('claims that are too long for the token fail their own call, and start no recovery', async () => {
+  const { hsm, key } = await signing({}, 'EdDSA');
+  faults.fail('C_Sign', 'CKR_DATA_LEN_RANGE');
+  const outcomes = await Promise.all(Array.from({ length: 10 }, () => hsm.outcome(key)));
+  expect(outcomes.sort()).toEqual(['invalid_argument', ...Array(9).fill('signed')]);
+  expect([...logged(hsm, 'key.sign_failed'), ...logged(hsm, 'hsm.recovering')]).toEqual([]);
+});
+
 test('a full token refuses a key, and signing goes on', async () => {
   const { hsm, key } = await signing();
   faults.fail('C_GenerateKeyPair', 'CKR_DEVICE_MEMORY');

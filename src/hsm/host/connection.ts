@@ -14,6 +14,7 @@ const CKS_RW_USER_FUNCTIONS = 3;
 /** Some devices refuse read-only sessions, and a write-protected one refuses the other kind. */
 export function openSession({ slot, token }: Place): graphene.Session {
   const writable = (token.flags & pkcs11js.CKF_WRITE_PROTECTED) === 0;
+  // eslint-disable-next-line @typescript-eslint/no-unsafe-enum-assignment -- graphene types these bits as an enum
   return slot.open(pkcs11js.CKF_SERIAL_SESSION | (writable ? pkcs11js.CKF_RW_SESSION : 0));
 }
 

@@ -1,4 +1,4 @@
-import type graphene from 'graphene-pk11';
+import graphene from 'graphene-pk11';
 import pkcs11js from 'pkcs11js';
 import { refusal } from './faults.js';
 import { openSession } from './connection.js';
@@ -23,7 +23,7 @@ export function provision(module: graphene.Module, label: string, pin: string): 
   for (const place of named()) {
     if (place.token.flags & pkcs11js.CKF_USER_PIN_INITIALIZED) continue;
     const session = openSession(place);
-    session.login(pin, pkcs11js.CKU_SO);
+    session.login(pin, graphene.UserType.SO);
     session.initPin(pin);
     session.close();
   }

@@ -1,5 +1,5 @@
 import type { BoundKey, Frame, FrameResult, SignerOperations } from '../protocol.js';
-import { describe, faultOf, refusal, returnValueOf } from './faults.js';
+import { faultOf, refusal, returnValueOf } from './faults.js';
 import { lib, load } from './library.js';
 import { SigningKey } from './signing-key.js';
 
@@ -19,6 +19,17 @@ function signingKey(bound: BoundKey): SigningKey {
   return key;
 }
 
+function explained(error: unknown): unknown {
+  const name = returnValueOf(error) ?? '';
+  // Ed25519 takes the whole input, where the other algorithms take a digest.
+  if (name === 'CKR_DATA_LEN_RANGE') {
+    return refusal('the claims are too long for the token to sign; send fewer', 'invalid_argument');
+  }
+  return /^CKR_(KEY|OBJECT|MECHANISM|DATA)_/.test(name)
+    ? refusal(`the token would not sign: ${name}`)
+    : error;
+}
+
 function sign(frame: Frame): FrameResult {
   const started = performance.now();
   const session = Buffer.from(frame.session, 'hex');
@@ -32,8 +43,7 @@ function sign(frame: Frame): FrameResult {
       result.milliseconds = performance.now() - started;
     }
   } catch (error) {
-    const aboutTheKey = /^CKR_(KEY|OBJECT|MECHANISM|DATA)_/.test(returnValueOf(error) ?? '');
-    result.fault = faultOf(aboutTheKey ? refusal(`the token would not sign: ${describe(error)}`) : error);
+    result.fault = faultOf(explained(error));
   }
   return result;
 }
