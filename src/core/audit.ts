@@ -12,6 +12,8 @@ export interface Author {
   actor: string;
   reason: string | null;
   requestId: string | null;
+  /** For the log alone. */
+  traceparent?: string | undefined;
 }
 
 export interface Change {

@@ -115,8 +115,16 @@ export class Editor {
         for (const change of changes) recorded.push([author, change]);
       });
     });
-    for (const [{ actor, reason, requestId }, { action, target, keySet, details }] of recorded) {
-      this.log.info(action, { actor, target, key_set: keySet, reason, details, request_id: requestId });
+    for (const [{ actor, reason, requestId, traceparent }, { action, target, keySet, details }] of recorded) {
+      this.log.info(action, {
+        actor,
+        target,
+        key_set: keySet,
+        reason,
+        details,
+        request_id: requestId,
+        traceparent,
+      });
     }
     return result;
   }

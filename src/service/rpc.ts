@@ -67,6 +67,11 @@ export function implement<Service extends DescService>(service: Service, handler
   });
 }
 
-export function authorOf({ caller, requestId }: Call, reason: string): Author {
-  return { actor: caller.name, reason: redact(checkText('reason', reason, 1024)) || null, requestId };
+export function authorOf({ caller, requestId, traceparent }: Call, reason: string): Author {
+  return {
+    actor: caller.name,
+    reason: redact(checkText('reason', reason, 1024)) || null,
+    requestId,
+    traceparent,
+  };
 }

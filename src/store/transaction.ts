@@ -72,9 +72,16 @@ export class Transaction extends Reader {
     await db.updateTable('serviceState').set({ clientsRevision: this.revision }).execute();
   }
 
-  async record(author: Author, changes: Change[]): Promise<void> {
+  async record({ actor, reason, requestId }: Author, changes: Change[]): Promise<void> {
     for (const { details, ...change } of changes) {
-      const row = { ...author, ...change, details: JSON.stringify(details), createdAt: this.now };
+      const row = {
+        actor,
+        reason,
+        requestId,
+        ...change,
+        details: JSON.stringify(details),
+        createdAt: this.now,
+      };
       await this.db
         .insertInto('auditEvents')
         .values({ ...row, seq: nextSeq('auditEvents') })
