@@ -177,5 +177,7 @@ export class TestServer {
 export async function startServer(options: StartOptions & { deployment?: Deployment } = {}) {
   const server = await new TestServer(options.deployment ?? (await deploy()), options).listening;
   await server.admin('PATCH', 'clients/admin', { scopes: ['read', 'sign', 'admin'] });
+  // On a busy machine the listeners open before the token has answered.
+  while ((await server.admin('GET', 'status')).hsm.state === 'starting') await sleep(50);
   return server;
 }
