@@ -15,5 +15,7 @@ echo 'Building Keyturn' >&2
 rm -rf dist
 buf generate
 tsc >&2
+tsc -p src/console >&2
+cp src/console/*.{html,css,svg} dist/console/
 chmod +x dist/cli/main.js
 touch $stamp

@@ -1,5 +1,6 @@
 import { unavailable } from '../core/errors.js';
 import type { Service } from '../service/service.js';
+import { consolePages } from './console.js';
 import { send } from './exchange.js';
 import type { Page, Pages } from './site.js';
 
@@ -17,5 +18,6 @@ export function operatorPages(service: Service): Pages {
   return [
     ['GET', '/readyz', readiness],
     ['GET', '/metrics', metrics],
+    ...consolePages(),
   ];
 }

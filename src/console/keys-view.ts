@@ -1,0 +1,150 @@
+import { ActionDialog, type Outcome } from './action-dialog.js';
+import { h, type Child, type Tag } from './dom.js';
+import { keyTable } from './key-table.js';
+import type { Action } from './plans.js';
+import type { Key, KeySet, Page } from './resources.js';
+import { dueTimes, loadRing, type Ring } from './ring.js';
+import { summary } from './summary.js';
+import { formatSetting, lengthOf } from './time.js';
+import { timeline } from './timeline.js';
+import type { Context, Frame, View } from './view.js';
+import { button, card, copyable, empty, facts, note, pager } from './widgets.js';
+
+export const DEFAULT_SET = 'default';
+
+const DONE = {
+  Create: 'The key is created and published.',
+  Rotate: 'The rotation is scheduled.',
+  Activate: 'The key is activated.',
+  Revoke: 'The key is revoked.',
+};
+
+function settings(set: KeySet): Tag {
+  const period = lengthOf(set.rotation_period) ? `every ${formatSetting(set.rotation_period)}` : 'on request';
+  return facts(
+    [
+      ['Algorithm', set.algorithm],
+      ['Rotates', period],
+      ['Publish delay', formatSetting(set.publish_delay)],
+      ['Longest JWT', formatSetting(set.max_ttl)],
+      ['JWKS cache', formatSetting(set.jwks_max_age)],
+      ['Activation', set.strict_activation && 'strict'],
+      ['Issuer', set.issuer],
+    ],
+    'inline',
+  );
+}
+
+function jwksAddress(name: string): Tag {
+  const address = `${location.origin}${name === DEFAULT_SET ? '' : `/sets/${name}`}/.well-known/jwks.json`;
+  return facts([['JWKS', copyable('the JWKS address', h('code', {}, address))]], 'inline');
+}
+
+/** One key set: what signs, the timeline and the table. */
+export class KeysView implements View {
+  readonly title: string;
+  private sets?: KeySet[];
+  private loaded?: { ring: Ring; listed: Page<Key> };
+  private page = 1;
+  private readonly expanded = new Set<string>();
+  private dialog?: ActionDialog;
+  private notice?: Tag;
+
+  constructor(
+    private readonly context: Context,
+    private readonly name: string,
+  ) {
+    this.title = `Key set ${name}`;
+  }
+
+  async load(sets: KeySet[]): Promise<() => void> {
+    const { api } = this.context;
+    const set = sets.find(({ name }) => name === this.name);
+    const answers =
+      set &&
+      (await Promise.all([
+        loadRing(api, set),
+        api.get<Page<Key>>('signing-keys', { key_set: set.name, page: this.page }),
+      ]));
+    return () => {
+      this.sets = sets;
+      this.loaded = answers && { ring: answers[0], listed: answers[1] };
+      if (answers) this.dialog?.observe(answers[0]);
+    };
+  }
+
+  dueTimes(): number[] {
+    return this.loaded ? dueTimes(this.loaded.ring) : [];
+  }
+
+  render(frame: Frame): Child {
+    if (!this.sets) return undefined;
+    const links = this.sets.map(({ name }) =>
+      h('a', { key: name, href: `#keys/${name}`, 'aria-current': name === this.name && 'page' }, name),
+    );
+    return [
+      (links.length > 1 || !this.loaded) && h('nav', { class: 'sets', 'aria-label': 'Key sets' }, links),
+      this.loaded
+        ? this.content(this.loaded.ring, this.loaded.listed, frame)
+        : empty('There is no key set named ', h('code', {}, this.name), '. Choose one above.'),
+      this.dialog?.render(frame.now),
+    ];
+  }
+
+  private content(ring: Ring, listed: Page<Key>, { now, isAdmin }: Frame): Child {
+    const act = (action: Action): void => this.begin(action, ring);
+    const toggle = (id: string): void => {
+      if (!this.expanded.delete(id)) this.expanded.add(id);
+      this.context.redraw();
+    };
+    const turn = (page: number): void => {
+      this.page = page;
+      void this.context.refresh();
+    };
+    const buttons = h(
+      'div',
+      { class: 'buttons' },
+      button('Create key', () => act({ verb: 'Create' })),
+      button('Rotate', () => act({ verb: 'Rotate' }), { class: 'primary' }),
+    );
+    const advice = isAdmin ? 'Create one, then activate it.' : 'An admin can create one.';
+    const hasKeys = ring.keys.length > 0;
+    return [
+      h(
+        'div',
+        { class: 'head title' },
+        h('div', {}, h('h1', {}, h('span', {}, 'Key set '), this.name), settings(ring.set)),
+        isAdmin && buttons,
+      ),
+      h('div', { id: 'notice', role: 'status', tabindex: '-1' }, this.notice),
+      hasKeys && [summary(ring, now), timeline(ring, now)],
+      card(
+        'Keys',
+        jwksAddress(this.name),
+        hasKeys
+          ? [
+              keyTable(listed.data, { expanded: this.expanded, toggle, act: isAdmin ? act : undefined }, now),
+              pager(listed, turn),
+            ]
+          : empty(`This set has no keys yet, so it cannot sign. ${advice}`),
+      ),
+    ];
+  }
+
+  private begin(action: Action, ring: Ring): void {
+    const { redraw } = this.context;
+    const dialog = new ActionDialog(this.context, action, ring, (outcome?: Outcome) => {
+      if (this.dialog === dialog) this.dialog = undefined;
+      if (outcome) {
+        const { warning } = outcome;
+        this.notice = note(warning ? 'warn' : 'good', DONE[action.verb], warning && ` Warning: ${warning}.`);
+      }
+      redraw();
+      // The button that opened the dialog may be gone, and the notice out of sight.
+      if (outcome) document.getElementById('notice')?.focus();
+    });
+    this.dialog = dialog;
+    this.notice = undefined;
+    dialog.open();
+  }
+}
