@@ -1,4 +1,5 @@
 import { invalid } from './errors.js';
+import { MAX_NESTING } from './limits.js';
 import { quote } from './text.js';
 
 export type Json = null | boolean | number | string | Json[] | JsonObject;
@@ -6,8 +7,6 @@ export interface JsonObject {
   [member: string]: Json;
 }
 
-/** Deep enough for the deepest claims inside a batch, shallow enough for every recursive reader. */
-const MAX_DEPTH = 48;
 const NUMBER = /-?(\d+)(?:\.(\d+))?(?:[eE]([+-]?\d+))?/y;
 
 export function isJsonObject(value: unknown): value is JsonObject {
@@ -60,7 +59,7 @@ function screen(what: string, text: string): string {
       names?.add(name);
       lastString = '';
     } else if (char === '{' || char === '[') {
-      if (open.push(char === '{' ? new Set() : undefined) > MAX_DEPTH) {
+      if (open.push(char === '{' ? new Set() : undefined) > MAX_NESTING) {
         throw invalid(`${what} is nested too many levels deep`);
       }
     } else if (char === '}' || char === ']') {

@@ -1,15 +1,17 @@
 import { fromBinary, type DescMessage, type Message } from '@bufbuild/protobuf';
-import { invalid } from '../core/errors.js';
+import { KeyturnError, invalid } from '../core/errors.js';
 import { isJsonObject, parseJson, type JsonObject } from '../core/json.js';
 import { decodeText } from '../core/text.js';
+import { screenWire } from './wire-screen.js';
 
 export function decodeBinary(schema: DescMessage, bytes: Uint8Array): Message {
   try {
+    screenWire(schema, bytes);
     return fromBinary(schema, bytes, { readUnknownFields: false });
   } catch (error) {
-    const tooDeep = error instanceof Error && error.message.includes('recursion');
+    if (error instanceof KeyturnError) throw error;
     throw invalid(
-      `the request is ${tooDeep ? 'nested too many levels deep' : `not a valid ${schema.typeName}`}`,
+      `the request is not a valid ${schema.typeName}; check its encoding, and that its text is UTF-8`,
     );
   }
 }

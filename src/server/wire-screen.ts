@@ -1,0 +1,84 @@
+import { ScalarType, type DescField, type DescMessage } from '@bufbuild/protobuf';
+import { BinaryReader, WireType } from '@bufbuild/protobuf/wire';
+import { ValueSchema } from '@bufbuild/protobuf/wkt';
+import { invalid } from '../core/errors.js';
+import { MAX_NESTING } from '../core/limits.js';
+import { quote } from '../core/text.js';
+
+// The protobuf decoder makes silent choices: it keeps the last of two members, reads a Value without a kind as null,
+// and ignores wire types and the ends of nested messages. Merging a repeated Struct also takes it quadratic time.
+
+/** A level of JSON is two of protobuf: a Struct and a Value. */
+const MAX_DEPTH = 2 * MAX_NESTING;
+const NO_KIND = invalid('a Struct holds a Value without a kind; set string_value, number_value or another');
+
+const tables = new WeakMap<DescMessage, DescField[]>();
+
+function fieldsByNumber(schema: DescMessage): DescField[] {
+  let table = tables.get(schema);
+  if (!table) {
+    tables.set(schema, (table = []));
+    for (const field of schema.fields) table[field.number] = field;
+  }
+  return table;
+}
+
+function fitsWireType(field: DescField, wireType: WireType): boolean {
+  if (field.message || field.scalar === ScalarType.STRING) return wireType === WireType.LengthDelimited;
+  return wireType === (field.scalar === ScalarType.DOUBLE ? WireType.Bit64 : WireType.Varint);
+}
+
+function endOfNested(reader: BinaryReader): number {
+  return reader.uint32() + reader.pos;
+}
+
+/** One entry of a Struct. Returns its name. */
+function screenMember(reader: BinaryReader, end: number, depth: number): string {
+  let [name, hasValue]: [string | undefined, boolean] = [undefined, false];
+  while (reader.pos < end) {
+    const [number, wireType] = reader.tag();
+    if (wireType !== WireType.LengthDelimited) throw new RangeError();
+    if (number === 1 && name === undefined) name = reader.string(true);
+    else if (number === 2 && !hasValue) {
+      screenMessage(ValueSchema, reader, endOfNested(reader), depth + 1);
+      hasValue = true;
+    } else throw new RangeError();
+  }
+  if (reader.pos !== end) throw new RangeError();
+  if (!hasValue) throw NO_KIND;
+  return name ?? '';
+}
+
+function screenMessage(schema: DescMessage, reader: BinaryReader, end: number, depth: number): void {
+  if (depth > MAX_DEPTH) throw invalid('the request is nested too many levels deep');
+  const fields = fieldsByNumber(schema);
+  let names: Set<string> | undefined;
+  // A bit for each field number; the API's are all below 32.
+  let seen = 0;
+  while (reader.pos < end) {
+    const [number, wireType] = reader.tag();
+    const field = fields[number];
+    if (field && !fitsWireType(field, wireType)) throw new RangeError();
+    if (field?.fieldKind === 'map') {
+      const name = screenMember(reader, endOfNested(reader), depth);
+      if ((names ??= new Set()).has(name))
+        throw invalid(`a Struct has the member ${quote(name)} twice; send it once`);
+      names.add(name);
+      continue;
+    }
+    if (field && field.fieldKind !== 'list') {
+      const bit = field.oneof ? 1 : 1 << number;
+      if (seen & bit) throw invalid(`${(field.oneof ?? field).name} is given twice; send it once`);
+      seen |= bit;
+    }
+    if (field?.message) screenMessage(field.message, reader, endOfNested(reader), depth + 1);
+    else reader.skip(wireType, number, MAX_DEPTH);
+  }
+  if (reader.pos !== end) throw new RangeError();
+  if (schema === ValueSchema && seen === 0) throw NO_KIND;
+}
+
+/** Throws unless the bytes can be read in one way only: a KeyturnError where there is something to say. */
+export function screenWire(schema: DescMessage, bytes: Uint8Array): void {
+  screenMessage(schema, new BinaryReader(bytes), bytes.length, 0);
+}
