@@ -1,9 +1,9 @@
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http';
 import type { Http2ServerRequest, Http2ServerResponse } from 'node:http2';
 import type { Readable } from 'node:stream';
-import type { TLSSocket } from 'node:tls';
 import { HTTP_STATUS, type KeyturnError } from '../core/errors.js';
 import { CALLER_GONE, ServerCall } from './call.js';
+import { subjectAltNameOf } from './tls.js';
 
 // What HTTP/1.1 and HTTP/2 have in common.
 
@@ -21,8 +21,9 @@ export function openCall(request: Request, response: Response): ServerCall {
   const call = new ServerCall({
     header: (name) => headerOf(request, name),
     subjectAltName() {
-      const socket = request.socket as Partial<TLSSocket>;
-      return socket.authorized ? (socket.getPeerCertificate?.().subjectaltname ?? '') : undefined;
+      // A browser shows its certificate whichever page makes the call.
+      if (request.headers.origin !== undefined) return undefined;
+      return subjectAltNameOf('stream' in request ? request.stream.session : request.socket);
     },
   });
   response.once('close', () => (call.ended ??= CALLER_GONE));

@@ -1,12 +1,21 @@
+import type { IncomingHttpHeaders, ServerHttp2Stream } from 'node:http2';
 import { toBinary, type Message } from '@bufbuild/protobuf';
 import { Metadata, status, type ServerInterceptingCallInterface as Stream } from '@grpc/grpc-js';
-import { KeyturnError, invalid } from '../core/errors.js';
+import { KeyturnError } from '../core/errors.js';
 import type { Caller, Rpc } from '../service/rpc.js';
 import { CALLER_GONE, DEADLINE_PASSED, ServerCall } from './call.js';
 import { decodeBinary } from './decoding.js';
 import type { Gate } from './gate.js';
+import { NOT_ONE_MESSAGE } from './grpc-wire.js';
+import { subjectAltNameOf } from './tls.js';
 
-const NOT_ONE_MESSAGE = invalid('the body must be exactly one gRPC message');
+/** A call as HTTP/2 sees it. grpc-js's own metadata lacks the headers that it finds malformed. */
+export interface Opened {
+  stream: ServerHttp2Stream;
+  headers: IncomingHttpHeaders;
+  caller: Caller | undefined;
+}
+
 const TOO_SLOW = new KeyturnError('deadline_exceeded', 'the request did not arrive within --request-timeout');
 const OK = { code: status.OK, details: '' };
 
@@ -20,15 +29,25 @@ function metadataOf({ headers }: ServerCall): Metadata {
  * Serves one unary call straight from grpc-js's stream. Its own handlers would read the body before the credential
  * is checked, and cost more than an ES256 signature.
  */
-export function serveStream(stream: Stream, rpc: Rpc, gate: Gate, timeout: number, caller?: Caller): void {
+export function serveStream(
+  stream: Stream,
+  { stream: raw, headers, caller }: Opened,
+  rpc: Rpc,
+  gate: Gate,
+  timeout: number,
+): void {
   const { input, output } = rpc.method;
-  let call: ServerCall | undefined;
+  const call = new ServerCall({
+    header: (name) => headers[name] as string | undefined,
+    subjectAltName: () => subjectAltNameOf(raw.session),
+    caller,
+  });
   let bytes: Buffer | undefined;
   let arrived: (error?: KeyturnError) => void = () => undefined;
 
   const read = (): Promise<Message> =>
     new Promise<Buffer>((resolve, reject) => {
-      if (call?.ended) throw call.ended;
+      if (call.ended) throw call.ended;
       const timer = setTimeout(reject, timeout, TOO_SLOW);
       arrived = (error) => {
         clearTimeout(timer);
@@ -38,10 +57,10 @@ export function serveStream(stream: Stream, rpc: Rpc, gate: Gate, timeout: numbe
       stream.startRead();
     }).then((message) => decodeBinary(input, message));
 
-  const respond = async (opened: ServerCall): Promise<void> => {
+  const respond = async (): Promise<void> => {
     try {
-      const answer = toBinary(output, await gate.serve(rpc, opened, read));
-      stream.sendMetadata(metadataOf(opened));
+      const answer = toBinary(output, await gate.serve(rpc, call, read));
+      stream.sendMetadata(metadataOf(call));
       stream.sendMessage(Buffer.from(answer.buffer, answer.byteOffset, answer.length), () =>
         stream.sendStatus(OK),
       );
@@ -51,32 +70,26 @@ export function serveStream(stream: Stream, rpc: Rpc, gate: Gate, timeout: numbe
       stream.sendStatus({
         code: status[code === 'canceled' ? 'CANCELLED' : (code.toUpperCase() as keyof typeof status)],
         details: message.toWellFormed(),
-        metadata: metadataOf(opened),
+        metadata: metadataOf(call),
       });
     }
   };
 
   stream.start({
-    onReceiveMetadata(metadata) {
-      call = new ServerCall({
-        header: (name) => metadata.get(name)[0] as string | undefined,
-        subjectAltName() {
-          const certificate = stream.getAuthContext().sslPeerCertificate;
-          return certificate && (certificate.subjectaltname ?? '');
-        },
-        caller,
-      });
-      void respond(call);
-    },
+    onReceiveMetadata: () => void respond(),
     onReceiveMessage(message: Buffer) {
-      if (bytes) arrived(NOT_ONE_MESSAGE);
-      else stream.startRead();
+      const first = !bytes;
       bytes = message;
+      // This may report the end of the request before it returns.
+      if (first) stream.startRead();
+      else arrived(NOT_ONE_MESSAGE);
     },
     onReceiveHalfClose: () => arrived(),
+    // Also called once the status has been sent.
     onCancel() {
-      if (call)
-        arrived((call.ended = Date.now() < Number(stream.getDeadline()) ? CALLER_GONE : DEADLINE_PASSED));
+      arrived((call.ended = Date.now() < Number(stream.getDeadline()) ? CALLER_GONE : DEADLINE_PASSED));
+      // A caller that was refused and never stops sending would keep its stream for ever.
+      if (!raw.readableEnded) setImmediate(() => raw.close());
     },
   });
 }

@@ -1,9 +1,5 @@
 import http from 'node:http';
-import http2, {
-  type Http2ServerRequest,
-  type Http2ServerResponse,
-  type ServerHttp2Session,
-} from 'node:http2';
+import http2, { type Http2ServerRequest, type Http2ServerResponse, type Http2Session } from 'node:http2';
 import type { Socket } from 'node:net';
 import type { Request, Response } from './exchange.js';
 import { MAX_STREAMS, type Protocol, type Timeouts } from './listener.js';
@@ -19,7 +15,8 @@ export class HttpProtocol implements Protocol {
   readonly alpn = ['h2', 'http/1.1'];
   private readonly http1: http.Server;
   private readonly http2: http2.Http2Server;
-  private readonly sessions = new Set<ServerHttp2Session>();
+  /** Each with the calls that were not answered at once. */
+  private readonly sessions = new Map<Http2Session, Set<Http2ServerResponse>>();
   private readonly silent = new Set<Socket>();
   private draining = false;
 
@@ -29,6 +26,8 @@ export class HttpProtocol implements Protocol {
   ) {
     const handle1 = (request: Request, response: Response): void => {
       if (this.draining) response.setHeader('connection', 'close');
+      // A connection is not idle while its caller waits for Keyturn.
+      response.on('timeout', () => response.headersSent && request.socket.destroy());
       site.handle(request, response);
     };
     this.http1 = http.createServer({
@@ -45,13 +44,17 @@ export class HttpProtocol implements Protocol {
     const handle2 = (request: Http2ServerRequest, response: Http2ServerResponse): void => {
       if (!request.stream.endAfterHeaders) this.limitBodyTime(request);
       site.handle(request, response);
+      if (!response.headersSent) this.awaitAnswer(response);
     };
     const settings = { maxConcurrentStreams: MAX_STREAMS };
     this.http2 = http2.createServer({ settings, maxSessionMemory: SESSION_MEGABYTES });
     this.http2.on('request', handle2).on('checkContinue', handle2);
     this.http2.on('session', (session) => {
-      this.sessions.add(session.once('close', () => this.sessions.delete(session)));
-      session.setTimeout(timeouts.idle, () => session.destroy());
+      const open = new Set<Http2ServerResponse>();
+      this.sessions.set(session, open);
+      session.once('close', () => this.sessions.delete(session));
+      session.on('timeout', () => [...open].every(({ headersSent }) => headersSent) && session.destroy());
+      session.setTimeout(timeouts.idle);
     });
   }
 
@@ -78,11 +81,19 @@ export class HttpProtocol implements Protocol {
     this.draining = true;
     this.http1.closeIdleConnections();
     for (const socket of this.silent) socket.destroy();
-    for (const session of this.sessions) session.close();
+    for (const session of this.sessions.keys()) session.close();
+  }
+
+  private awaitAnswer(response: Http2ServerResponse): void {
+    const { session } = response.stream;
+    const open = session && this.sessions.get(session)?.add(response);
+    response.once('close', () => open?.delete(response));
   }
 
   private limitBodyTime({ stream }: Http2ServerRequest): void {
     const timer = setTimeout(() => stream.close(http2.constants.NGHTTP2_CANCEL), this.timeouts.request);
     stream.once('end', () => clearTimeout(timer)).once('close', () => clearTimeout(timer));
+    // The answer is complete, so the rest of the body is not wanted.
+    stream.once('wantTrailers', () => stream.readableEnded || setImmediate(() => stream.close()));
   }
 }

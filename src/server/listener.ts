@@ -68,7 +68,15 @@ export class Listener {
     private readonly protocol: Protocol,
     private readonly log: Log,
   ) {
-    const accept = (socket: Socket): void => protocol.accept(socket.on('error', () => socket.destroy()));
+    const accept = (socket: Socket): void => {
+      const destroy = (): void => void socket.destroy();
+      // A polite close waits for the peer's, which may never come.
+      socket.once('finish', () => {
+        const timer = setTimeout(destroy, options.timeouts.request).unref();
+        socket.once('close', () => clearTimeout(timer));
+      });
+      protocol.accept(socket.on('error', destroy));
+    };
     const requestCert = options.mutual && options.tls?.ca !== undefined;
     const secure = {
       ...options.tls,

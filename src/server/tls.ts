@@ -1,6 +1,8 @@
 import { X509Certificate, createPrivateKey } from 'node:crypto';
 import { readFileSync } from 'node:fs';
-import { createSecureContext, type SecureContextOptions } from 'node:tls';
+import type { Http2Session } from 'node:http2';
+import type { Socket } from 'node:net';
+import { createSecureContext, type SecureContextOptions, type TLSSocket } from 'node:tls';
 import { ConfigError, messageOf, systemCodeOf } from '../core/errors.js';
 import { decodeText, quote } from '../core/text.js';
 
@@ -12,6 +14,15 @@ export interface TlsFiles {
 
 const BLOCK = /-----BEGIN ([A-Z0-9 ]+)-----([^]*?)-----END \1-----/g;
 
+/** The blocks are ASCII, so a note beside them may be in any code page. */
+function textOf(bytes: Buffer): string {
+  try {
+    return decodeText('it', bytes);
+  } catch {
+    return bytes.toString('latin1');
+  }
+}
+
 /** The file's blocks of one kind, cleaned of whatever an editor or a `cat` has left around their lines. */
 export function readPem(flag: string, path: string, kind: 'CERTIFICATE' | 'PRIVATE KEY'): string {
   // People put the key itself where its path belongs.
@@ -20,11 +31,13 @@ export function readPem(flag: string, path: string, kind: 'CERTIFICATE' | 'PRIVA
   const refuse = (problem: string): ConfigError => new ConfigError(`${flag} ${quote(path)} ${problem}`);
   let text;
   try {
-    text = decodeText('it', readFileSync(path));
+    text = textOf(readFileSync(path));
   } catch (error) {
     throw refuse(`cannot be read: ${systemCodeOf(error) ?? messageOf(error)}`);
   }
-  const blocks = [...text.matchAll(BLOCK)].filter(([, label]) => label?.endsWith(kind));
+  const all = [...text.matchAll(BLOCK)];
+  if (all.length !== text.split('-----BEGIN').length - 1) throw refuse('holds a PEM block that is cut short');
+  const blocks = all.filter(([, label]) => label?.endsWith(kind));
   if (blocks.length === 0) throw refuse(`holds no PEM block "BEGIN ${kind}"`);
   const cleaned = blocks.map(([block]) => {
     if (block.includes('ENCRYPTED')) throw refuse('is encrypted; Keyturn needs it without a passphrase');
@@ -57,4 +70,18 @@ export function loadTls({ cert, key, clientCa }: TlsFiles): SecureContextOptions
     throw new ConfigError(`--tls-cert cannot be used: ${messageOf(error)}`);
   }
   return options;
+}
+
+/** Reading a certificate costs more than an ES256 signature. */
+const peers = new WeakMap<object, string | undefined>();
+
+/** The names in the peer's verified certificate, as Node prints them. Undefined without one. */
+export function subjectAltNameOf(connection: Socket | Http2Session | undefined): string | undefined {
+  if (!connection || connection.destroyed) return undefined;
+  if (!peers.has(connection)) {
+    const socket = ('goaway' in connection ? connection.socket : connection) as Partial<TLSSocket>;
+    const certificate = socket.authorized ? socket.getPeerCertificate?.() : undefined;
+    peers.set(connection, certificate && (certificate.subjectaltname ?? ''));
+  }
+  return peers.get(connection);
 }
