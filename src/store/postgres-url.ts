@@ -31,7 +31,7 @@ function parse(text: string): URL {
     // A URL for a Unix socket may have a user and no host.
     const url = new URL(text.replace(/^([^/]*\/\/)[^/]*@\//, '$1/'));
     decodeURIComponent(text);
-    if (!/#|[^?&]password=/i.test(text) && !url.pathname.includes('@')) return url;
+    if (!/#|([^?&]|\?.*\?)password=/i.test(text) && !url.pathname.includes('@')) return url;
   } catch {
     // Refused below.
   }
