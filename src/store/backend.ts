@@ -15,6 +15,8 @@ export interface Backend {
   exclusive<T>(work: (db: Database) => Promise<T>): Promise<T>;
   /** Brings `clock` up to date. */
   readClock(db: Database): Promise<void>;
+  /** The revision, as cheaply as it can be had. Brings `clock` up to date too. */
+  glance(): Promise<number>;
   /** Calls back when another process may have written. Some writes may go unreported. */
   listen(onWrite: () => void): void;
   /** Runs a login to the token, if possible while no other process does. */

@@ -1,4 +1,4 @@
-import { CamelCasePlugin, Kysely, PostgresDialect, sql } from 'kysely';
+import { CamelCasePlugin, Kysely, PostgresDialect, sql, type RawBuilder } from 'kysely';
 import type { Clock } from '../core/clock.js';
 import type { Backend } from './backend.js';
 import { createPool, listen } from './postgres-connections.js';
@@ -66,14 +66,11 @@ export class PostgresBackend implements Backend {
   }
 
   async readClock(db: Database): Promise<void> {
-    const asked = performance.now();
-    // A standby may be any distance behind, so it must confirm nobody's view. There the second column fails.
-    const query = sql<{ now: number }>`select (extract(epoch from clock_timestamp()) * 1000)::float8 as now,
-      case when pg_is_in_recovery() then pg_current_wal_lsn() end as refusal`;
-    for (const { now } of (await query.execute(db)).rows) {
-      // The reading was taken at some moment of the round trip. An offset that agrees with it stays.
-      this.offset = Math.min(Math.max(this.offset, now - performance.now()), now - asked);
-    }
+    await this.readWithClock(db, sql`0`);
+  }
+
+  glance(): Promise<number> {
+    return this.readWithClock(this.db, sql`(select revision from service_state)`);
   }
 
   listen(onWrite: () => void): void {
@@ -94,5 +91,20 @@ export class PostgresBackend implements Backend {
   close(): Promise<void> {
     this.closing.abort();
     return this.db.destroy();
+  }
+
+  private async readWithClock(db: Database, value: RawBuilder<number>): Promise<number> {
+    const asked = performance.now();
+    const { now, read } = await db
+      .selectNoFrom([
+        value.as('read'),
+        sql<number>`(extract(epoch from clock_timestamp()) * 1000)::float8`.as('now'),
+        // A standby may be any distance behind, so it must confirm nobody's view. There this fails.
+        sql`case when pg_is_in_recovery() then pg_current_wal_lsn() end`.as('refusal'),
+      ])
+      .executeTakeFirstOrThrow();
+    // The reading was taken at some moment of the round trip. An offset that agrees with it stays.
+    this.offset = Math.min(Math.max(this.offset, now - performance.now()), now - asked);
+    return read;
   }
 }

@@ -16,6 +16,10 @@ export interface Changes {
   clients: Client[] | undefined;
 }
 
+export function noChanges(revision: number): Changes {
+  return { revision, complete: false, rings: [], clients: undefined };
+}
+
 export interface KeyFilter {
   kid?: string | undefined;
   state?: KeyState | undefined;
@@ -37,7 +41,7 @@ export class Reader {
   /** `since` is -1 for a first reading. */
   async changesSince(since: number): Promise<Changes> {
     const { revision, clientsRevision } = await this.state();
-    if (revision === since) return { revision, complete: false, rings: [], clients: undefined };
+    if (revision === since) return noChanges(revision);
     const from = revision < since ? -1 : since;
     const sets = await this.db
       .selectFrom('keySets')

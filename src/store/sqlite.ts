@@ -7,6 +7,7 @@ import type { Clock } from '../core/clock.js';
 import { ConfigError, messageOf, systemCodeOf } from '../core/errors.js';
 import { quote } from '../core/text.js';
 import type { Backend, Outage } from './backend.js';
+import { Reader } from './reader.js';
 import type { Database, Tables } from './schema.js';
 
 /** SQLite waits for a lock on the serving thread, so it waits briefly and the rest is spent asleep. */
@@ -101,6 +102,10 @@ export class SqliteBackend implements Backend {
 
   readClock(): Promise<void> {
     return Promise.resolve();
+  }
+
+  async glance(): Promise<number> {
+    return (await this.snapshot((db) => new Reader(db).state())).revision;
   }
 
   listen(): void {

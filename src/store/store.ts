@@ -2,7 +2,7 @@ import type { Clock } from '../core/clock.js';
 import { unavailable } from '../core/errors.js';
 import type { Backend } from './backend.js';
 import { explained, openBackend, type OpenOptions } from './open.js';
-import { Reader, type Changes } from './reader.js';
+import { Reader, noChanges, type Changes } from './reader.js';
 import { Transaction } from './transaction.js';
 import { upgrade } from './upgrade.js';
 
@@ -49,12 +49,9 @@ export class Store {
   }
 
   /** As `Reader.changesSince`, and sets the clock. */
-  poll(since: number): Promise<Changes> {
-    const changes = this.backend.snapshot(async (db) => {
-      await this.backend.readClock(db);
-      return new Reader(db).changesSince(since);
-    });
-    return this.guarded(changes);
+  async poll(since: number): Promise<Changes> {
+    if ((await this.guarded(this.backend.glance())) === since) return noChanges(since);
+    return this.read((reader) => reader.changesSince(since));
   }
 
   listen(onWrite: () => void): void {
