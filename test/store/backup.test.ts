@@ -63,7 +63,8 @@ test('a refusal names its cause, and leaves no file', async () => {
   expect(statSync(empty).size).toBe(0);
 
   writeFileSync(file, 'precious');
-  for (const taken of [file, database]) await expect(backUp(database, taken)).rejects.toThrow(/never overwrites/);
+  for (const taken of [file, database])
+    await expect(backUp(database, taken)).rejects.toThrow(/never overwrites/);
   expect(readdirSync(dirname(file))).toEqual(['keyturn.db']);
   expect(readFileSync(file, 'utf8')).toBe('precious');
 });

@@ -112,7 +112,9 @@ describe('PostgreSQL', () => {
     await raw(taken, "create table clients (name text); create user guest password 'hunter2'");
     expect(await refusal(taken)).toMatch(/"clients" already exists; give Keyturn a database or schema/);
     await raw(taken, 'revoke create on schema public from public');
-    expect(await refusal(taken.replace(`keyturn:${PASSWORD}`, 'guest:hunter2'))).toMatch(/the right to create/);
+    expect(await refusal(taken.replace(`keyturn:${PASSWORD}`, 'guest:hunter2'))).toMatch(
+      /the right to create/,
+    );
     const tables = await raw(taken, "select tablename from pg_tables where schemaname = 'public'");
     expect(tables).toEqual([{ tablename: 'clients' }]);
 
@@ -131,7 +133,11 @@ describe('PostgreSQL', () => {
     const { code, stderr } = await keyturn(['init'], { env: { KEYTURN_DATABASE: `${url}?sslmode=require` } });
     expect(code).toBe(78);
     expect(stderr).toMatch(/^keyturn: .*:\*\*\*@.*sslmode asks for TLS, which the server does not offer\n$/);
-    for (const args of [[url], ['init', '--database=x', `--databse=${url}`], ['migrate', '--from', url, '--to=x']]) {
+    for (const args of [
+      [url],
+      ['init', '--database=x', `--databse=${url}`],
+      ['migrate', '--from', url, '--to=x'],
+    ]) {
       const ended = await keyturn(args, { cwd: tempDir() });
       expect(ended.code).not.toBe(0);
       expect(ended.stdout + ended.stderr).not.toContain(PASSWORD);
@@ -155,7 +161,9 @@ describe('PostgreSQL', () => {
     expect(await refusal(`${url}?sslmode=require`)).toMatch(/self.signed certificate.*sslrootcert/);
     expect(await refusal(trusting.replace('127.0.0.1', 'localhost'))).toMatch(/does not match.*host name/);
     expect(await refusal(`${trusting}.missing`)).toMatch(/cannot read the file of sslrootcert.*\.missing/);
-    expect(await refusal(`${trusting}&sslcert=${cert}&sslkey=${cert}`)).toMatch(/TLS set-up was refused.*sslkey/);
+    expect(await refusal(`${trusting}&sslcert=${cert}&sslkey=${cert}`)).toMatch(
+      /TLS set-up was refused.*sslkey/,
+    );
   });
 
   test('a server that is down, or a standby, is an outage and confirms no view', async () => {

@@ -1,0 +1,100 @@
+import { afterEach, beforeAll, expect, test, vi } from 'vitest';
+import { Keyring } from '../../src/service/keyring.js';
+import { addKeys, open } from '../store/support.js';
+import { onCleanup } from '../support/cleanup.js';
+import { Postgres, query } from '../support/postgres.js';
+import { Proxy } from './proxy.js';
+
+const HOUR = 3_600_000;
+
+let postgres: Postgres;
+beforeAll(async () => {
+  postgres = await Postgres.create();
+});
+afterEach(() => void vi.useRealTimers());
+
+/** A keyring behind a proxy, and another process's store. */
+async function setUp(maxStaleness = HOUR) {
+  const [url, network] = [await postgres.newDatabase(), await Proxy.to(postgres.port)];
+  const store = await open(url.replace(`:${postgres.port}/`, `:${network.port}/`));
+  const log = { info: vi.fn(), warn: vi.fn(), error: vi.fn() };
+  const keyring = new Keyring(store, maxStaleness, log);
+  onCleanup(() => keyring.stop());
+  await keyring.catchUp();
+  const kids = () => keyring.get('default').published.map(({ kid }) => kid);
+  return { url, network, store, log, keyring, kids, other: await open(url) };
+}
+
+test('a change arrives by notification alone, also after a lost connection', async () => {
+  const { url, keyring, kids, other } = await setUp();
+  vi.useFakeTimers({ toFake: ['setInterval'] });
+  keyring.follow();
+  vi.clearAllTimers();
+  vi.useRealTimers();
+  const listener = `from pg_stat_activity where datname = current_database() and query = 'listen keyturn' and state = 'idle'`;
+  for (const kid of ['a', 'b']) {
+    await expect.poll(() => query(url, `select ${listener}`)).toHaveLength(1);
+    await addKeys(other, kid);
+    await expect.poll(kids).toContain(kid);
+    await query(url, `select pg_terminate_backend(pid, 30000) ${listener}`);
+  }
+});
+
+test('a change arrives by polling when notifications are lost', async () => {
+  const { network, keyring, kids, other } = await setUp();
+  network.losesNotifications = true;
+  keyring.follow();
+  await addKeys(other, 'a');
+  await expect.poll(kids).toEqual(['a']);
+});
+
+/** What a fail-over to a standby that lagged leaves behind: the same revision, with another change. */
+const REWRITE_HISTORY = "update signing_keys set kid = 'other'";
+
+test('a history that differs after an outage is read whole', async () => {
+  const { url, network, log, keyring, kids, other } = await setUp();
+  keyring.follow();
+  await addKeys(other, 'lost');
+  await expect.poll(kids).toEqual(['lost']);
+  network.cut('refusing');
+  await expect.poll(() => log.error.mock.lastCall?.[0]).toBe('database.unavailable');
+  await query(url, REWRITE_HISTORY);
+  network.mend();
+  await expect.poll(kids).toEqual(['other']);
+});
+
+test('and also when a pooler hides the outage', async () => {
+  const { url, keyring, kids, other } = await setUp(1000);
+  keyring.follow();
+  await addKeys(other, 'lost');
+  await expect.poll(kids).toEqual(['lost']);
+  await query(url, REWRITE_HISTORY);
+  await expect.poll(kids).toEqual(['other']);
+});
+
+test('a database that has gone back in time is followed, and reported', async () => {
+  const { url, log, keyring, kids, other } = await setUp();
+  await addKeys(other, 'lost');
+  await keyring.catchUp();
+  await query(
+    url,
+    'delete from signing_keys; update key_sets set revision = 0; update service_state set revision = 0',
+  );
+  await keyring.catchUp();
+  expect(kids()).toEqual([]);
+  expect(log.error).toHaveBeenCalledWith('database.rewound', { from: 1, to: 0 });
+});
+
+test('a writer that is cut off with the lock blocks nobody, and its change is dropped', async () => {
+  const { network, store, other } = await setUp();
+  let taken: Promise<unknown> | undefined;
+  const cutOff = store.write(async (transaction) => {
+    await transaction.rememberToken('lost');
+    network.cut('silent');
+    await (taken = addKeys(other, 'a'));
+    network.cut('refusing');
+  });
+  await expect(cutOff).rejects.toMatchObject({ code: 'unavailable' });
+  await taken;
+  expect(await other.read((reader) => reader.state())).toMatchObject({ revision: 1, knownToken: null });
+});
