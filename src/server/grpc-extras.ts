@@ -1,14 +1,17 @@
-import { toBinary, type DescFile } from '@bufbuild/protobuf';
-import { FileDescriptorProtoSchema } from '@bufbuild/protobuf/wkt';
+import { readFileSync } from 'node:fs';
+import { fromBinary, toBinary, type DescFile } from '@bufbuild/protobuf';
+import { FileDescriptorProtoSchema, FileDescriptorSetSchema } from '@bufbuild/protobuf/wkt';
 import type { Server } from '@grpc/grpc-js';
 import { ReflectionService } from '@grpc/reflection';
 import { HealthImplementation } from 'grpc-health-check';
 import type { Service } from '../service/service.js';
 
 const HEALTH_MS = 200;
+/** Made by the build, since the descriptors that grpc-health-check itself offers are not valid. */
+const HEALTH_DESCRIPTORS = new URL('health.binpb', import.meta.url);
 
-function withImports(file: DescFile): DescFile[] {
-  return [...file.dependencies.flatMap(withImports), file];
+function withImports(file: DescFile): DescFile['proto'][] {
+  return [...file.dependencies.flatMap(withImports), file.proto];
 }
 
 /** Adds gRPC's standard health and reflection services, which need no credential. */
@@ -30,8 +33,11 @@ export function addHealthAndReflection(server: Server, service: Service): void {
   setInterval(update, HEALTH_MS).unref();
   health.addToServer(server);
 
-  const files = new Set(services.flatMap(({ file }) => withImports(file)));
-  const fileDescriptorProtos = [...files].map(({ proto }) =>
+  const files = new Set([
+    ...services.flatMap(({ file }) => withImports(file)),
+    ...fromBinary(FileDescriptorSetSchema, readFileSync(HEALTH_DESCRIPTORS)).file,
+  ]);
+  const fileDescriptorProtos = [...files].map((proto) =>
     Buffer.from(toBinary(FileDescriptorProtoSchema, proto)),
   );
   const definition = { format: 'Protocol Buffer 3 DescriptorProto', type: {}, fileDescriptorProtos };

@@ -2,6 +2,7 @@ import { unavailable } from '../core/errors.js';
 import type { Service } from '../service/service.js';
 import { consolePages } from './console.js';
 import { send } from './exchange.js';
+import { openApiPage } from './openapi.js';
 import type { Page, Pages } from './site.js';
 
 /** What the main listener serves beside the API, without a credential. */
@@ -19,5 +20,6 @@ export function operatorPages(service: Service): Pages {
     ['GET', '/readyz', readiness],
     ['GET', '/metrics', metrics],
     ...consolePages(),
+    ['GET', '/openapi.json', openApiPage()],
   ];
 }

@@ -1,0 +1,124 @@
+import { ScalarType, type DescEnum, type DescField, type DescMessage } from '@bufbuild/protobuf';
+import { HTTP_STATUS } from '../core/errors.js';
+import { commentOf } from './openapi-comments.js';
+
+export type Schema = Record<string, unknown>;
+/** A request is read more generously than an answer is written, so a message has a schema for each. */
+export type Direction = 'in' | 'out';
+
+/** Protobuf lets these be absent, but every answer has them. Plain scalars and lists are always written anyway. */
+const ALWAYS_ANSWERED: Record<string, string[]> = {
+  AuditEvent: ['created_at', 'details'],
+  Client: ['created_at', 'updated_at'],
+  KeySet: [
+    ...['algorithm', 'rsa_bits', 'default_ttl', 'max_ttl', 'jwks_max_age', 'publish_delay', 'expiry_margin'],
+    ...['strict_activation', 'destroy_after', 'max_published_keys', 'created_at', 'updated_at'],
+  ],
+  Policy: ['fixed_claims'],
+  SignResponse: ['expires_at'],
+  SigningKey: ['public_key', 'created_at', 'updated_at'],
+  Status: ['hsm', 'now'],
+};
+
+const SCALARS: Partial<Record<ScalarType, Schema>> = {
+  [ScalarType.STRING]: { type: 'string' },
+  [ScalarType.BOOL]: { type: 'boolean' },
+  [ScalarType.INT32]: { type: 'integer', format: 'int32' },
+  [ScalarType.DOUBLE]: { type: 'number', format: 'double' },
+};
+
+const INLINE: Record<string, Schema> = {
+  'google.protobuf.Struct': { type: 'object', additionalProperties: true },
+  'google.protobuf.Timestamp': { type: 'string', format: 'date-time' },
+};
+
+const DURATION: Record<Direction, Schema> = {
+  in: {
+    description: '`900s`, `15m`, `2h`, `90d` or a number of seconds.',
+    anyOf: [
+      { type: 'string', pattern: '^\\d+(\\.\\d+)?[dhms]?$' },
+      { type: 'number', minimum: 0 },
+    ],
+  },
+  out: { description: 'Whole seconds, such as `900s`.', type: 'string', pattern: '^\\d+s$' },
+};
+
+export function isWellKnown({ typeName }: DescMessage): boolean {
+  return typeName.startsWith('google.protobuf.');
+}
+
+function nameOf({ parent, name }: DescMessage | DescEnum): string {
+  return (parent ? nameOf(parent) : '') + name;
+}
+
+function isAlwaysAnswered(field: DescField): boolean {
+  if (field.fieldKind === 'list' || field.message?.name === 'PageMeta') return true;
+  if (!field.message && !field.proto.proto3Optional) return true;
+  return ALWAYS_ANSWERED[nameOf(field.parent)]?.includes(field.name) ?? false;
+}
+
+/** JSON Schemas for the JSON that src/server/rest reads and writes. */
+export class Schemas {
+  /** Those that have been referred to so far. */
+  readonly components: Record<string, Schema> = {};
+
+  message(message: DescMessage, direction: Direction): Schema {
+    const suffix = direction === 'in' ? 'Input' : '';
+    if (message.typeName === 'google.protobuf.Duration')
+      return this.refer(`Duration${suffix}`, () => DURATION[direction]);
+    return (
+      INLINE[message.typeName] ??
+      this.refer(nameOf(message) + suffix, () => ({
+        description: commentOf(message),
+        ...this.object(message.fields, direction),
+      }))
+    );
+  }
+
+  /** An answer may gain members, but an unknown one in a request is refused. */
+  object(fields: DescField[], direction: Direction, nullable = false): Schema {
+    const properties = fields.map((field) => {
+      const description = commentOf(field);
+      const value = this.value(field, direction);
+      const ignored = direction === 'in' && description.endsWith('Output only.') && { readOnly: true };
+      return [
+        field.name,
+        { description, ...(nullable ? { anyOf: [value, { type: 'null' }] } : value), ...ignored },
+      ] as const;
+    });
+    return {
+      type: 'object',
+      properties: Object.fromEntries(properties),
+      ...(direction === 'in'
+        ? { additionalProperties: false }
+        : { required: fields.filter(isAlwaysAnswered).map(({ name }) => name) }),
+    };
+  }
+
+  value(field: DescField, direction: Direction): Schema {
+    const one = this.one(field, direction);
+    return field.fieldKind === 'list' ? { type: 'array', items: one } : one;
+  }
+
+  refer(name: string, make: () => Schema): Schema {
+    this.components[name] ??= make();
+    return { $ref: `#/components/schemas/${name}` };
+  }
+
+  private one(field: DescField, direction: Direction): Schema {
+    if (field.message) return this.message(field.message, direction);
+    if (field.enum) {
+      const values = field.enum.values.filter(({ number }) => number !== 0);
+      return this.refer(nameOf(field.enum), () => ({
+        description: values.map((value) => `- \`${value.name}\`: ${commentOf(value)}`).join('\n'),
+        type: 'string',
+        enum: values.map(({ name }) => name),
+      }));
+    }
+    if (field.parent.name === 'Error' && field.name === 'code')
+      return { type: 'string', enum: Object.keys(HTTP_STATUS) };
+    const scalar = field.fieldKind !== 'map' && SCALARS[field.scalar];
+    if (!scalar) throw new Error(`${field.toString()} has a type that the OpenAPI generator lacks`);
+    return scalar;
+  }
+}
