@@ -44,6 +44,7 @@ export async function runService(options: RunOptions): Promise<void> {
   const log = new JsonLog();
   const kubernetesKeySet = settings.addresses.kubernetes && flags.kubernetesKeySet;
   const service = new Service(store, { hsm, maxStaleness, kubernetesKeySet }, log);
+  log.onDrop = (lines) => service.metrics.countDroppedLines(lines);
   try {
     await service.load();
     const connected = service.connect();

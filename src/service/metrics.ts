@@ -17,6 +17,7 @@ export class Metrics {
   private readonly signatures = new Map<string, number>();
   private readonly signErrors = new Map(Object.keys(HTTP_STATUS).map((code) => [code, 0]));
   private readonly callErrors = new Map(this.signErrors);
+  private droppedLines = 0;
   private readonly signDuration = new Histogram({
     name: 'keyturn_sign_duration_seconds',
     help: 'Time from checked credential to JWT, for successful Sign calls.',
@@ -50,6 +51,7 @@ export class Metrics {
       ['rotation_overdue_seconds', 'key_set', 'Time for which a rotation has been due.', overdue],
       ['published_keys', 'key_set', 'Keys in the JWKS.', perSet(({ published }) => published.length)],
       ['jwks_bytes', 'key_set', 'Size of the JWKS.', perSet(({ jwks }) => jwks.body.length)],
+      ['log_dropped_lines_total', '', 'Log lines that were lost.', one(() => this.droppedLines)],
     ];
     for (const [name, label, help, read] of table) {
       const config = {
@@ -84,6 +86,10 @@ export class Metrics {
 
   countCallError(code: ErrorCode): void {
     increment(this.callErrors, code);
+  }
+
+  countDroppedLines(lines: number): void {
+    this.droppedLines += lines;
   }
 
   timeSign(milliseconds: number): void {
