@@ -66,9 +66,12 @@ function tlsFiles({ tlsCert: cert, tlsKey: key, tlsClientCa: clientCa }: ServerF
 
 function scopePair(pair: string): [string, Scope] {
   const [, value, scope] = /^(.+)=(read|admin)$/s.exec(pair.trim()) ?? [];
-  if (value === undefined)
-    throw new ConfigError(`--oidc-scope-map has ${quote(pair)}; write VALUE=read or VALUE=admin`);
-  return [value, scope as Scope];
+  if (value === undefined) {
+    throw new ConfigError(
+      `--oidc-scope-map has ${quote(pair)}; write VALUE=read or VALUE=admin, and \\, for a comma in VALUE`,
+    );
+  }
+  return [value.trim().replaceAll('\\,', ','), scope as Scope];
 }
 
 function identityProvider(flags: ServerFlags): IdentityProviderOptions | undefined {
@@ -86,8 +89,7 @@ function identityProvider(flags: ServerFlags): IdentityProviderOptions | undefin
       '--oidc-jwks-url must be an https:// URL without a user name, since it decides who is admin',
     );
   }
-  // A value may hold commas itself, as an LDAP group's name does.
-  const scopeMap = map.split(/(?<==(?:read|admin|sign))\s*,/).map(scopePair);
+  const scopeMap = map.split(/(?<!\\),/).map(scopePair);
   return { issuer, audience, jwksUrl, scopeClaim: flags.oidcScopeClaim, scopeMap };
 }
 

@@ -1,8 +1,14 @@
-import { KeyObject } from 'node:crypto';
-import { createRemoteJWKSet, errors, jwtVerify, type JWTPayload, type JWTVerifyGetKey } from 'jose';
+import {
+  createRemoteJWKSet,
+  errors,
+  exportJWK,
+  jwtVerify,
+  type JWTPayload,
+  type JWTVerifyGetKey,
+} from 'jose';
 import { ALGORITHM_NAMES } from '../core/algorithms.js';
 import type { Scope } from '../core/clients.js';
-import { KeyturnError, messageOf, unavailable } from '../core/errors.js';
+import { KeyturnError, messageOf, systemCodeOf, unavailable } from '../core/errors.js';
 import { isJsonObject } from '../core/json.js';
 import { thumbprint, type PublicKey } from '../core/jwk.js';
 import { printable, quote } from '../core/text.js';
@@ -20,6 +26,8 @@ export interface IdentityProviderOptions {
 }
 
 const CLOCK_TOLERANCE = 30;
+/** OpenID Connect's own limit. */
+const LONGEST_SUBJECT = 255;
 
 function valuesOf(claims: JWTPayload, name: string): unknown[] {
   const member = (parent: unknown, key: string): unknown =>
@@ -30,43 +38,48 @@ function valuesOf(claims: JWTPayload, name: string): unknown[] {
   return name === 'scope' || name === 'scp' ? value.split(' ') : [value];
 }
 
+/** Tells an outage of the provider from a JWT that names no key of it. */
+function remoteKeys(url: URL): JWTVerifyGetKey {
+  const remote = createRemoteJWKSet(url);
+  return (header, jwt) =>
+    remote(header, jwt).catch((error: unknown) => {
+      if (error instanceof errors.JWKSNoMatchingKey || error instanceof errors.JWKSMultipleMatchingKeys)
+        throw error;
+      // The cause's own message may name an inner address, and the caller is a stranger so far.
+      const reason = systemCodeOf((error as Error).cause) ?? printable(messageOf(error));
+      throw unavailable(`cannot fetch the identity provider's JWKS (${reason}); check --oidc-jwks-url`);
+    });
+}
+
 /** Accepts the JWTs of the company's identity provider as credentials. */
 export class IdentityProvider {
   private readonly findKey: JWTVerifyGetKey;
 
   constructor(
     private readonly options: IdentityProviderOptions,
-    isOwnKey: (thumbprint: string) => Promise<boolean>,
+    private readonly isOwnKey: (thumbprint: string) => Promise<boolean>,
   ) {
-    const remote = createRemoteJWKSet(options.jwksUrl);
-    this.findKey = async (header, jwt) => {
-      const key = await remote(header, jwt).catch((error: unknown) => {
-        if (error instanceof errors.JWKSNoMatchingKey || error instanceof errors.JWKSMultipleMatchingKeys)
-          throw error;
-        throw unavailable(`cannot fetch the identity provider's JWKS: ${printable(messageOf(error))}`);
-      });
-      // Otherwise a client that may sign could make itself an admin.
-      if (await isOwnKey(await thumbprint(KeyObject.from(key).export({ format: 'jwk' }) as PublicKey))) {
-        throw unauthenticated('a JWT that Keyturn signed is never a credential for Keyturn');
-      }
-      return key;
-    };
+    this.findKey = remoteKeys(options.jwksUrl);
   }
 
   async identify(jwt: string): Promise<Caller> {
     const { issuer, audience, scopeClaim, scopeMap } = this.options;
     const rules = { issuer, audience, requiredClaims: ['exp', 'sub'], clockTolerance: CLOCK_TOLERANCE };
-    const { payload } = await jwtVerify(jwt, this.findKey, {
+    const { payload, key } = await jwtVerify(jwt, this.findKey, {
       ...rules,
       algorithms: [...ALGORITHM_NAMES],
     }).catch((error: unknown) => {
       if (error instanceof KeyturnError) throw error;
       throw unauthenticated(
-        `the JWT is not a valid one of the identity provider: ${quote(messageOf(error))}`,
+        `the JWT is not a valid one of the identity provider: ${printable(messageOf(error).slice(0, 200))}`,
       );
     });
-    if (typeof payload.sub !== 'string' || payload.sub === '')
-      throw unauthenticated('the JWT names no subject');
+    // Otherwise a client that may sign could make itself an admin. This asks the database, so it follows the signature.
+    if (await this.isOwnKey(await thumbprint((await exportJWK(key)) as PublicKey)))
+      throw unauthenticated('a JWT that Keyturn signed is never a credential for Keyturn');
+    // Cutting it short could give two people one name in the audit trail.
+    if (typeof payload.sub !== 'string' || payload.sub === '' || payload.sub.length > LONGEST_SUBJECT)
+      throw unauthenticated(`the JWT's claim "sub" must be a string of 1 to ${LONGEST_SUBJECT} characters`);
     const values = valuesOf(payload, scopeClaim);
     const scopes = [
       ...new Set(scopeMap.filter(([value]) => values.includes(value)).map(([, scope]) => scope)),
@@ -77,7 +90,7 @@ export class IdentityProvider {
         `no value of the JWT's claim ${quote(scopeClaim)} grants a scope`,
       );
     }
-    const name = `oidc:${printable(payload.sub.slice(0, 256))}`;
+    const name = `oidc:${printable(payload.sub)}`;
     return { id: name, name, scopes, policy: null };
   }
 }
