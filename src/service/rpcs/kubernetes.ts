@@ -1,8 +1,9 @@
 import { createPublicKey } from 'node:crypto';
 import type { AlgorithmName } from '../../core/algorithms.js';
+import type { ClaimRules } from '../../core/claims.js';
 import { formatDuration } from '../../core/duration.js';
 import { conflict } from '../../core/errors.js';
-import type { KeySet } from '../../core/ring.js';
+import { publishedKeys, type KeySet } from '../../core/ring.js';
 import { quote } from '../../core/text.js';
 import { ExternalJWTSigner } from '../../gen/kubernetes/v1/signer_pb.js';
 import { ExternalJWTSigner as AlphaSigner } from '../../gen/kubernetes/v1alpha1/signer_pb.js';
@@ -29,6 +30,14 @@ export function checkKubernetesSet({ name, settings }: KeySet): void {
   );
 }
 
+/**
+ * The API server asks for the whole of `max_ttl` by this machine's clock, which may be ahead of PostgreSQL's. Up to
+ * `expiry_margin` of that is allowed for, as a retired key stays published so much longer.
+ */
+function apiServerNow({ now, settings }: ClaimRules): number {
+  return Math.min(Math.max(now, Date.now()), now + settings.expiryMargin * 1000);
+}
+
 /** Kubernetes' ExternalJWTSigner, under both of its names. Its socket admits the caller, so it names a scope itself. */
 export function kubernetesRpcs({ keyring, signer }: Service, keySet: string): Rpc[] {
   const handlers: Handlers<typeof ExternalJWTSigner> = {
@@ -39,7 +48,7 @@ export function kubernetesRpcs({ keyring, signer }: Service, keySet: string): Rp
           typ: '',
           prepare(rules, key) {
             checkKubernetesAlgorithm(keySet, key.algorithm);
-            return fromSegment(claims, rules);
+            return fromSegment(claims, { ...rules, now: apiServerNow(rules) });
           },
         },
         call,
@@ -47,9 +56,9 @@ export function kubernetesRpcs({ keyring, signer }: Service, keySet: string): Rp
       return { header, signature };
     },
     fetchKeys() {
-      const { ring, published } = keyring.serve(keySet);
-      // The API server would reject the whole list over one key that it cannot use.
-      const usable = published.filter(({ algorithm }) => ALGORITHMS.includes(algorithm));
+      const { ring } = keyring.serve(keySet);
+      // The API server takes a new order for a change, and a key that it cannot use may spoil the whole list.
+      const usable = publishedKeys(ring).filter(({ algorithm }) => ALGORITHMS.includes(algorithm));
       if (usable.length === 0)
         throw conflict(`key set ${quote(keySet)} has no key for Kubernetes; create one`);
       return {
