@@ -15,7 +15,9 @@ want systemd command -v systemd-analyze
 want python3-jwt /usr/bin/python3 -c 'import jwt'
 want python3-cryptography /usr/bin/python3 -c 'import cryptography'
 want python3-grpcio /usr/bin/python3 -c 'import grpc'
-want python3-grpc-tools /usr/bin/python3 -c 'import grpc_tools'
+want protobuf-compiler command -v protoc
+want protobuf-compiler-grpc command -v grpc_python_plugin
+want libprotobuf-dev any_file /usr/include/google/protobuf/struct.proto
 want python3-protobuf /usr/bin/python3 -c 'import google.protobuf'
 want golang-go command -v go
 want golang-github-coreos-go-oidc-dev any_file /usr/share/gocode/src/github.com/coreos/go-oidc/*.go
