@@ -1,0 +1,153 @@
+import { isIPv4 } from 'node:net';
+import {
+  fromBinary,
+  toBinary,
+  type DescMessage,
+  type DescMethodUnary,
+  type MessageShape,
+} from '@bufbuild/protobuf';
+import {
+  Client,
+  credentials,
+  Metadata,
+  status,
+  type ChannelCredentials,
+  type ServiceError,
+} from '@grpc/grpc-js';
+import { checkNoOthers, invalid } from './checks.js';
+import { KeyturnError, type ErrorCode } from './error.js';
+import type { ClientOptions } from './types.js';
+
+const CHANNEL_OPTIONS = {
+  // A proxy from the environment would see the credential of a call to loopback.
+  'grpc.enable_http_proxy': 0,
+  'grpc.enable_channelz': 0,
+  'grpc.enable_retries': 0,
+  'grpc.service_config_disable_resolution': 1,
+  'grpc.use_local_subchannel_pool': 1,
+  // The JWTs of a batch are larger than its request.
+  'grpc.max_receive_message_length': -1,
+  // The usual back-off grows to two minutes, long after a restarted server is back.
+  'grpc.initial_reconnect_backoff_ms': 100,
+  'grpc.max_reconnect_backoff_ms': 1000,
+  'grpc.keepalive_time_ms': 30_000,
+  'grpc.keepalive_timeout_ms': 10_000,
+};
+
+function securityOf(tls: ClientOptions['tls']): ChannelCredentials {
+  if (!tls) return credentials.createInsecure();
+  const { ca, cert, key, ...others } = tls === true ? {} : tls;
+  checkNoOthers(others);
+  const pem = (name: string, given: string | Uint8Array | undefined): Buffer | null => {
+    if (given === undefined) return null;
+    const bytes = Buffer.from(given);
+    if (!bytes.includes('-----BEGIN '))
+      throw invalid(`tls.${name} must be PEM in UTF-8: a file's content, not its path`);
+    return bytes;
+  };
+  const parts = [pem('ca', ca), pem('key', key), pem('cert', cert)] as const;
+  try {
+    return credentials.createSsl(...parts);
+  } catch (error) {
+    throw invalid(`the tls options cannot be used: ${(error as Error).message}`);
+  }
+}
+
+/** grpc-js's name for the address, and whether its traffic stays on this machine. */
+function targetOf(address: string): { target: string; isLocal: boolean } {
+  if (/^unix:./.test(address)) return { target: address, isLocal: true };
+  const [, host, port] = /^(\[[\da-fA-F:.]+\]|[\w.-]+):(\d{1,5})$/.exec(address) ?? [];
+  if (host === undefined || Number(port) < 1 || Number(port) > 65_535) {
+    throw invalid('address must be HOST:PORT or unix:PATH, such as 127.0.0.1:8481');
+  }
+  const isLocal = host === 'localhost' || host === '[::1]' || (isIPv4(host) && host.startsWith('127.'));
+  return { target: `dns:${address}`, isLocal };
+}
+
+/** Single attempts on one gRPC connection. */
+export class Channel {
+  readonly #address: string;
+  readonly #client: Client;
+  readonly #metadata = new Metadata();
+  #closed = false;
+
+  constructor({ address = '127.0.0.1:8481', credential, tls, allowPlaintext, ...others }: ClientOptions) {
+    checkNoOthers(others);
+    const { target, isLocal } = targetOf(address);
+    if (credential !== undefined) {
+      // grpc-js would repeat a value that it refuses.
+      if (typeof credential !== 'string' || !/^[\x21-\x7e]+$/.test(credential.trim())) {
+        throw invalid('credential must be a string that holds the credential and nothing else');
+      }
+      if (!tls && !isLocal && allowPlaintext !== true) {
+        throw invalid(`the credential would go to ${address} in clear text; set tls, or allowPlaintext`);
+      }
+      this.#metadata.set('authorization', `Bearer ${credential.trim()}`);
+    }
+    this.#address = address;
+    this.#client = new Client(target, securityOf(tls), CHANNEL_OPTIONS);
+  }
+
+  /** `deadline` is by `performance.now()`, which a step of the clock does not move. */
+  call<Input extends DescMessage, Output extends DescMessage>(
+    method: DescMethodUnary<Input, Output>,
+    request: MessageShape<Input>,
+    deadline: number,
+    signal: AbortSignal | undefined,
+  ): Promise<{ answer: MessageShape<Output>; headers: Metadata }> {
+    return new Promise((resolve, reject) => {
+      if (this.#closed) throw new KeyturnError('canceled', 'the client is closed');
+      if (signal?.aborted) throw new KeyturnError('canceled', 'the call was aborted');
+      let headers = new Metadata();
+      const cancel = (): void => call.cancel();
+      const call = this.#client.makeUnaryRequest(
+        `/${method.parent.typeName}/${method.name}`,
+        (message) => Buffer.from(toBinary(method.input, message)),
+        (bytes) => fromBinary(method.output, bytes),
+        request,
+        this.#metadata,
+        { deadline: Date.now() + Math.ceil(deadline - performance.now()) },
+        (error, answer) => {
+          signal?.removeEventListener('abort', cancel);
+          if (error) reject(this.#errorOf(error, signal));
+          else resolve({ answer: answer as MessageShape<Output>, headers });
+        },
+      );
+      call.on('metadata', (received: Metadata) => (headers = received));
+      signal?.addEventListener('abort', cancel);
+    });
+  }
+
+  close(): void {
+    this.#closed = true;
+    this.#client.close();
+  }
+
+  #errorOf({ code, details, metadata }: ServiceError, signal: AbortSignal | undefined): KeyturnError {
+    if (signal?.aborted) return new KeyturnError('canceled', 'the call was aborted');
+    // A cancellation that is not the caller's is a connection that was cut.
+    const name = (
+      code === status.CANCELLED
+        ? 'unavailable'
+        : ((status[code] as string | undefined) ?? 'unknown').toLowerCase()
+    ) as ErrorCode;
+    const answered = metadata.get('x-request-id').length > 0;
+    return errorFrom(
+      name,
+      answered ? details : `the call to Keyturn at ${this.#address} failed: ${details}`,
+      metadata,
+    );
+  }
+}
+
+export function errorFrom(code: ErrorCode, message: string, headers: Metadata): KeyturnError {
+  const [retryAfter, requestId] = ['retry-after', 'x-request-id'].map((name) =>
+    headers.get(name)[0]?.toString(),
+  );
+  // A batch has one header for all its entries.
+  const mayPass = code === 'unavailable' || code === 'resource_exhausted';
+  return new KeyturnError(code, message, {
+    retryAfter: mayPass && retryAfter ? Number(retryAfter) : undefined,
+    requestId,
+  });
+}

@@ -1,0 +1,19 @@
+import { KeyturnError } from './error.js';
+
+/** The longest wait that a timer can hold. */
+const LONGEST_MS = 2 ** 31 - 1;
+
+export function invalid(message: string): KeyturnError {
+  return new KeyturnError('invalid_argument', message);
+}
+
+/** A misspelt `keySet` or `ttl` would otherwise give a JWT that the caller did not ask for. */
+export function checkNoOthers(others: object): void {
+  const [name] = Object.keys(others);
+  if (name !== undefined) throw invalid(`the option ${JSON.stringify(name)} is unknown`);
+}
+
+export function checkTimeout(timeoutMs: number): number {
+  if (Number.isFinite(timeoutMs) && timeoutMs > 0 && timeoutMs <= LONGEST_MS) return timeoutMs;
+  throw invalid(`timeoutMs must be a number above 0, and at most ${LONGEST_MS}`);
+}
