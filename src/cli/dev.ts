@@ -1,5 +1,5 @@
 import { mkdir, readFile, rm, writeFile } from 'node:fs/promises';
-import { join } from 'node:path';
+import { join, resolve } from 'node:path';
 import { Command } from 'commander';
 import { checkAlgorithm, type AlgorithmName } from '../core/algorithms.js';
 import { systemAuthor } from '../core/audit.js';
@@ -11,6 +11,7 @@ import { decodeText, printable, quote } from '../core/text.js';
 import { openSoftHsmToken } from '../hsm/softhsm.js';
 import type { Server } from '../server/server.js';
 import type { Service } from '../service/service.js';
+import { lockDirectory } from './dev-lock.js';
 import { flag, withFlags } from './flags.js';
 import { hsmFlags, hsmOptions, type HsmFlags } from './hsm-flags.js';
 import { serverFlags, type ServerFlags } from './server-flags.js';
@@ -43,23 +44,26 @@ async function keepActiveKey(
 }
 
 function shellQuoted(text: string): string {
-  return /^[\w./-]+$/.test(text) ? text : `'${printable(text).replaceAll("'", "'\\''")}'`;
+  return /^[\w.:/-]+$/.test(text) ? text : `'${printable(text).replaceAll("'", "'\\''")}'`;
 }
 
 function greeting({ listeners }: Server, credentialFile: string): string {
   const http = listeners.get('http');
-  const url = `${http?.options.tls ? 'https' : 'http'}://${http?.address ?? ''}`;
+  const socket = http?.options.address.path;
+  const url = `${http?.options.tls ? 'https' : 'http'}://${socket ? 'localhost' : (http?.address ?? '')}`;
+  const curl = (path: string): string =>
+    `curl ${socket ? `--unix-socket ${shellQuoted(socket)} ` : ''}${shellQuoted(url + path)}`;
   return `
 Keyturn is running on SoftHSM, for development only.
-  REST and Connect  ${url}
+  REST and Connect  ${socket ? printable(`unix:${socket}`) : url}
   Console           ${url}/console
   gRPC              ${listeners.get('grpc')?.address ?? 'off'}
 
 Try it in another terminal:
   export KEYTURN_TOKEN=$(cat ${shellQuoted(credentialFile)})
-  curl ${url}/api/v1/sign -H "Authorization: Bearer $KEYTURN_TOKEN" -d '{"claims":{"sub":"user-1"}}'
-  curl ${url}/api/v1/admin/signing-keys -H "Authorization: Bearer $KEYTURN_TOKEN"
-  curl ${url}/.well-known/jwks.json
+  ${curl('/api/v1/sign')} -H "Authorization: Bearer $KEYTURN_TOKEN" -d '{"claims":{"sub":"user-1"}}'
+  ${curl('/api/v1/admin/signing-keys')} -H "Authorization: Bearer $KEYTURN_TOKEN"
+  ${curl('/.well-known/jwks.json')}
 
 `;
 }
@@ -81,7 +85,9 @@ export function devCommand(): Command {
           `cannot use --data-dir ${quote(flags.dataDir)}: ${systemCodeOf(error) ?? messageOf(error)}`,
         );
       });
-      const credentialFile = join(flags.dataDir, 'admin-token');
+      lockDirectory(flags.dataDir);
+      // Absolute, since the other terminal may be in another directory.
+      const credentialFile = resolve(flags.dataDir, 'admin-token');
       const [token, { runService }] = await Promise.all([
         openSoftHsmToken(flags.dataDir, 'keyturn-dev'),
         import('./run-service.js'),

@@ -5,6 +5,7 @@ import { Clients } from '../service/clients.js';
 import { Editor } from '../service/editor.js';
 import { Keyring } from '../service/keyring.js';
 import { databaseFlag } from './flags.js';
+import { print } from './terminal.js';
 
 const EXAMPLE = `
 Example:
@@ -26,7 +27,7 @@ export function initCommand(): Command {
       try {
         const clients = new Clients(new Editor(new Keyring(store, 0, SILENCE), SILENCE));
         const author = systemAuthor('init', resetAdmin ? '--reset-admin' : null);
-        process.stdout.write(`${await clients.setUpAdmin(['admin'], resetAdmin, author)}\n`);
+        await print(await clients.setUpAdmin(['admin'], resetAdmin, author));
       } finally {
         await store.close();
       }

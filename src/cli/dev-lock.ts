@@ -1,0 +1,36 @@
+import { readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { systemCodeOf } from '../core/errors.js';
+import { quote } from '../core/text.js';
+
+function isAnotherProcess(pid: number): boolean {
+  // A restarted container gives out the same ids again.
+  if (!(pid > 0) || pid === process.pid || pid === process.ppid) return false;
+  try {
+    return process.kill(pid, 0);
+  } catch (error) {
+    return systemCodeOf(error) === 'EPERM';
+  }
+}
+
+/** Holds the directory until this process ends: two logins at once can damage a SoftHSM token. */
+export function lockDirectory(directory: string): void {
+  const file = join(directory, 'dev.pid');
+  for (;;) {
+    try {
+      writeFileSync(file, `${process.pid}\n`, { flag: 'wx' });
+      process.once('exit', () => rmSync(file, { force: true }));
+      return;
+    } catch (error) {
+      if (systemCodeOf(error) !== 'EEXIST') throw error;
+    }
+    const holder = Number(readFileSync(file, 'utf8'));
+    if (isAnotherProcess(holder)) {
+      throw new Error(
+        `keyturn dev is already running on ${quote(directory)}, as process ${holder}; ` +
+          'stop it or pass another --data-dir (if that process is not Keyturn, remove dev.pid there)',
+      );
+    }
+    rmSync(file, { force: true });
+  }
+}
