@@ -21,3 +21,4 @@ want libprotobuf-dev any_file /usr/include/google/protobuf/struct.proto
 want python3-protobuf /usr/bin/python3 -c 'import google.protobuf'
 want golang-go command -v go
 want golang-github-coreos-go-oidc-dev any_file /usr/share/gocode/src/github.com/coreos/go-oidc/*.go
+want bsdutils command -v script

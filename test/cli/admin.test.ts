@@ -1,0 +1,117 @@
+import { beforeAll, expect, test } from 'vitest';
+import { startServer, type TestServer } from '../support/server.js';
+import { commandsFor, type Commands } from './support.js';
+
+let server: TestServer;
+let { cli, ok, json } = {} as Commands;
+beforeAll(async () => {
+  server = await startServer();
+  ({ cli, ok, json } = commandsFor(server));
+});
+
+const statusFor = async (credential: string) =>
+  (await server.rest('GET', '/api/v1/whoami', undefined, { credential })).status;
+
+test('a key set is created with every setting, changed, listed and deleted', async () => {
+  const settings = {
+    algorithm: 'PS256',
+    rsa_bits: 3072,
+    issuer: 'https://id.example',
+    default_ttl: '60s',
+    max_ttl: '3600s',
+    jwks_max_age: '30s',
+    publish_delay: '600s',
+    expiry_margin: '10s',
+    rotation_period: '86400s',
+    destroy_after: '100s',
+    max_published_keys: 9,
+  };
+  const flags = Object.entries(settings).flatMap(([name, value]) => [
+    `--${name.replaceAll('_', '-')}`,
+    `${value}`,
+  ]);
+  expect(await json(['sets', 'create', 'all', ...flags, '--strict-activation'])).toMatchObject({
+    ...settings,
+    strict_activation: true,
+  });
+
+  const changed = await json(['sets', 'update', 'all', '--max-ttl', '2h', '--unset', 'issuer,default_ttl']);
+  expect(changed).toMatchObject({
+    max_ttl: '7200s',
+    default_ttl: '900s',
+    strict_activation: true,
+    rsa_bits: 3072,
+  });
+  expect(changed.issuer).toBeUndefined();
+  await ok(['sets', 'update', 'all', '--no-strict-activation', '--rotation-period', 'off']);
+  expect(await ok(['sets', 'get', 'all'])).toMatch(/^strict_activation +false$/m);
+  expect(await ok(['sets', 'list'])).toMatch(/^all +PS256 +15m +2h +10m +off +-$/m);
+  expect((await cli(['sets', 'update', 'all', '--reason', 'none'])).code).toBe(2);
+
+  await server.admin('POST', 'key-sets', { name: 'empty' });
+  await ok(['sets', 'delete', 'empty', '--reason', 'a & b']);
+  const events = await json(['audit', '--action', 'key_set.deleted', '--since', '1h']);
+  expect(events.data).toMatchObject([{ target: 'empty', actor: 'admin', reason: 'a & b' }]);
+  expect((await json(['audit', '--until', '2000-01-01'])).data).toEqual([]);
+});
+
+test("a client's credential is printed alone, replaced with an overlap, and ends with the client", async () => {
+  const name = 'shop/eu #1';
+  const first = await ok(['clients', 'create', name, '--scopes', 'read,sign']);
+  expect(first).toMatch(/^kt_\S+\n$/);
+  const second = await ok(['clients', 'replace-credential', name, '--overlap', '1h']);
+  expect([await statusFor(first.trim()), await statusFor(second.trim())]).toEqual([200, 200]);
+  expect(await ok(['clients', 'list', '--name', name])).toMatch(/^NAME.*\nshop\/eu #1 .* read,sign +- +-\n$/);
+  await ok(['clients', 'delete', name]);
+  expect(await statusFor(second.trim())).toBe(401);
+});
+
+test('changing one limit of a policy lifts no other', async () => {
+  const limits = ['--key-sets', 'a,b', '--audiences', 'api', '--audiences', 'web', '--subjects', 'CN=x,O=*'];
+  const created = await cli([
+    'clients',
+    'create',
+    'bound',
+    '--scopes',
+    'sign',
+    ...limits,
+    '--fixed-claims',
+    '{"tier":2}',
+    '--rate-limit',
+    '0.5',
+  ]);
+  expect(created.stderr).toContain('counts as one value');
+  const policy = {
+    key_sets: ['a', 'b'],
+    audiences: ['api', 'web'],
+    subjects: ['CN=x,O=*'],
+    fixed_claims: { tier: 2 },
+    rate_limit: 0.5,
+  };
+  expect((await json(['clients', 'get', 'bound'])).policy).toEqual(policy);
+  const update = async (...flags: string[]) => (await json(['clients', 'update', 'bound', ...flags])).policy;
+  expect(await update('--expires-at', '2999-01-01T00:00:00Z')).toEqual(policy);
+  expect(await update('--max-ttl', '5m', '--unset', 'audiences')).toEqual({
+    ...policy,
+    max_ttl: '300s',
+    audiences: [],
+  });
+  const inexact = await cli(['clients', 'update', 'bound', '--fixed-claims', '{"n":12345678901234567891}']);
+  expect(inexact).toMatchObject({ code: 1, stderr: expect.stringContaining('claim "n" holds a number') });
+  expect(await update('--unset', 'policy')).toBeUndefined();
+});
+
+test('control characters reach the terminal escaped, and scripts unchanged', async () => {
+  const reason = 'a\x1b[2J\r\nb\x9b\u202ec';
+  await server.admin('POST', 'key-sets', { name: 'garbled', reason });
+  expect(await ok(['audit', '--target', 'garbled'])).toContain('a\\u001b[2J\\u000d\\u000ab\\u009b\\u202ec\n');
+  const text = await ok(['audit', '--target', 'garbled', '--json']);
+  expect(text).toMatch(/^[ -~]+\n$/);
+  expect(JSON.parse(text).data[0].reason).toBe(reason);
+});
+
+test('jwks needs no credential', async () => {
+  await server.activeKey();
+  expect(JSON.parse(await ok(['jwks'], { env: { KEYTURN_TOKEN: undefined } }))).toEqual(await server.jwks());
+  expect(await cli(['jwks', '--key-set', 'absent'])).toMatchObject({ code: 1, stdout: '' });
+});

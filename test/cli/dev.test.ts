@@ -1,0 +1,84 @@
+import { readFileSync, rmSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import { createLocalJWKSet, jwtVerify } from 'jose';
+import { beforeAll, expect, test } from 'vitest';
+import { tempDir } from '../support/cleanup.js';
+import { keyturn, run } from '../support/cli.js';
+import { FREE_PORTS } from '../support/server.js';
+import { startDev } from './support.js';
+
+// The tests share one directory, and follow it from start to start.
+
+const cwd = tempDir();
+const DATA = ['--data-dir', "my data's déjà vu"];
+const credentialFile = join(cwd, DATA[1], 'admin-token');
+
+let dev: Awaited<ReturnType<typeof startDev>>;
+let first: Awaited<ReturnType<typeof paste>>;
+beforeAll(async () => {
+  dev = await startDev(DATA, { cwd });
+});
+
+/** Runs the printed calls in a shell in another directory. */
+async function paste() {
+  const calls = dev.greeting.split('another terminal:\n')[1].trim().split('\n');
+  const { stdout } = await run('sh', ['-ec', calls.join('\necho\n')], { cwd: '/' });
+  const [signed, list, jwks] = stdout
+    .trim()
+    .split(/\n+/)
+    .map((line) => JSON.parse(line));
+  const { protectedHeader } = await jwtVerify(signed.token, createLocalJWKSet(jwks));
+  return { ...protectedHeader, keys: list.meta.total, credential: readFileSync(credentialFile, 'utf8') };
+}
+
+test('the first start makes an RS256 key and a private credential, and its calls work as pasted', async () => {
+  first = await paste();
+  expect(first).toMatchObject({ alg: 'RS256', keys: 1 });
+  expect(statSync(credentialFile).mode & 0o777).toBe(0o600);
+  expect(dev.greeting).not.toContain(first.credential.trim());
+});
+
+test('a second dev on the same directory or port is refused, and the first goes on', async () => {
+  const sameDirectory = await keyturn(['dev', ...DATA, ...FREE_PORTS, '--algorithm', 'ES256'], { cwd });
+  expect(sameDirectory).toMatchObject({ code: 1, stderr: expect.stringContaining(`as process ${dev.pid}`) });
+  const address = new URL(dev.url).host;
+  const samePort = await keyturn(['dev', ...FREE_PORTS, '--listen', address, '--algorithm', 'ES256'], {
+    cwd,
+  });
+  expect(samePort).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining(`${address}: it is already in use`),
+  });
+  expect(await paste()).toEqual(first);
+});
+
+test('a start after a kill has the same key and credential', async () => {
+  await dev.stop('SIGKILL');
+  dev = await startDev(DATA, { cwd });
+  expect(await paste()).toEqual(first);
+  expect(await dev.stop('SIGINT')).toBe(0);
+});
+
+test('--algorithm activates another key beside the old one, and a lost credential is replaced', async () => {
+  rmSync(credentialFile);
+  const socket = `unix:${tempDir()}/a socket`;
+  dev = await startDev([...DATA, '--algorithm', 'ES256', '--listen', socket], { cwd });
+  const now = await paste();
+  expect(now).toMatchObject({ alg: 'ES256', keys: 2 });
+  expect(now.credential).not.toBe(first.credential);
+  expect((await keyturn(['status', '--url', socket, '--token-file', credentialFile])).code).toBe(0);
+});
+
+test('an unknown algorithm is refused before anything is made', async () => {
+  const directory = join(cwd, 'never');
+  const { code, stderr } = await keyturn([
+    'dev',
+    '--data-dir',
+    directory,
+    ...FREE_PORTS,
+    '--algorithm',
+    'HS256',
+  ]);
+  expect([code, statSync(directory, { throwIfNoEntry: false })]).toEqual([1, undefined]);
+  expect(stderr).toContain('use one of RS256');
+});
