@@ -22,3 +22,4 @@ want python3-protobuf /usr/bin/python3 -c 'import google.protobuf'
 want golang-go command -v go
 want golang-github-coreos-go-oidc-dev any_file /usr/share/gocode/src/github.com/coreos/go-oidc/*.go
 want bsdutils command -v script
+want procps any_file /usr/bin/kill /bin/kill
