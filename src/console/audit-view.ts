@@ -22,7 +22,7 @@ function row(event: AuditEvent): Tag {
     h('td', {}, absolute(Date.parse(event.created_at))),
     h('th', { scope: 'row' }, h('span', { class: alarming ? 'badge bad' : 'badge' }, event.action)),
     h('td', {}, target, kid !== undefined && h('span', { class: 'hint' }, ` in ${event.key_set ?? ''}`)),
-    h('td', {}, event.actor),
+    h('td', { class: 'actor' }, event.actor),
     h(
       'td',
       { class: 'wide' },

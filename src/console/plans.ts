@@ -71,7 +71,7 @@ function rotate(ring: Ring, now: number): Plan {
 function tooEarly(ring: Ring, key: Key, now: number): Child {
   return (
     readyAt(key) > ring.readAt &&
-    say`Verifiers may not have it yet, and may reject its JWTs until ${moment(readyAt(key), now)}.`
+    say`Verifiers may not have the new signing key yet, and may reject its JWTs until ${moment(readyAt(key), now)}.`
   );
 }
 
@@ -92,7 +92,7 @@ function activate(ring: Ring, key: Key, now: number): Plan {
         say`${shortKid(next.kid)} no longer takes over at ${moment(Date.parse(next.activate_at), now)}. It stays pending.`,
       early
         ? !active && 'A verifier that has cached an earlier JWKS needs to refresh it.'
-        : `It has been in the JWKS for more than ${formatSetting(ring.set.publish_delay)}, so verifiers have it.`,
+        : `This key has been in the JWKS for more than ${formatSetting(ring.set.publish_delay)}, so verifiers have it.`,
     ],
     danger: risky && [early, key.state === 'PENDING' && ' Rotate waits for them.'],
     ...(risky && {
@@ -117,14 +117,16 @@ function succession(ring: Ring, key: Key, now: number): Child {
 
 function revoke(ring: Ring, key: Key, now: number): Plan {
   const cached = formatSetting(ring.set.jwks_max_age);
+  // An adopted key may have signed elsewhere.
+  const unused = key.state === 'PENDING' && !key.adopted;
   return {
     effects: [
       'This key leaves the JWKS at once. That cannot be undone.',
       `Verifiers trust it until they refresh: up to ${cached}, or longer if they ignore the cache header.`,
       succession(ring, key, now),
-      key.state === 'PENDING' && 'It has never signed here, so no JWT from Keyturn is affected.',
+      unused && 'This key has never signed, so no JWT is affected.',
     ],
-    ...(key.state !== 'PENDING' && {
+    ...(!unused && {
       danger: 'Verifiers will reject every JWT that this key has signed, even those that have not expired.',
       consent: 'Accept that its JWTs stop working',
     }),

@@ -1,5 +1,6 @@
 import { beforeAll, expect, test } from 'vitest';
 import { startServer, type TestServer } from '../support/server.js';
+import { adopt } from './adopt.js';
 import { openConsole, short, textOf } from './browser.js';
 
 let server: TestServer;
@@ -110,7 +111,9 @@ test('a key that began to sign behind an open dialog is not revoked as a pending
 test('consent given to one plan does not carry over to the next', async () => {
   const { tab, active, pending } = await openSet('consent');
   await tab.button(`Revoke ${active.kid}`).click();
-  await textOf(tab.dialog).toContain(`${short(pending)} takes over at once. Verifiers may not have it yet`);
+  await textOf(tab.dialog).toContain(
+    `${short(pending)} takes over at once. Verifiers may not have the new signing key`,
+  );
   await tab.dialog.getByRole('checkbox').check();
   await tab.dialog.getByLabel('Reason').fill('leaked');
   const review = async ({ id }: { id: string }) => {
@@ -126,6 +129,14 @@ test('consent given to one plan does not carry over to the next', async () => {
   await review(active);
   await textOf(tab.dialog).toContain('This key has left the JWKS for good. Close');
   expect(tab.posts).toEqual([]);
+});
+
+test('revoking a pending key needs consent if it was adopted, as it may have signed elsewhere', async () => {
+  const { tab } = await openSet('adopted');
+  await adopt(server, { key_set: 'adopted', kid: 'from-before' });
+  await tab.refresh();
+  await tab.button('Revoke from-before').click();
+  await textOf(tab.dialog).toMatch(/reject every JWT.*Accept that its JWTs stop working/);
 });
 
 test('a double click acts once, and a lost answer is not called a failure', async () => {
