@@ -113,5 +113,7 @@ export function destroy(connection: Connection, name: ObjectName): null {
   for (const half of [PRIVATE, PUBLIC]) {
     for (const object of find(connection, half, name)) object.destroy();
   }
+  // A logged-out token finds no private key, which must not pass for its destruction.
+  connection.check();
   return null;
 }
