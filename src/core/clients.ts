@@ -43,6 +43,8 @@ export function checkScopes(names: readonly string[]): Scope[] {
 export function checkProfile(profile: ClientProfile, now: number, before?: Client): void {
   const { name, policy, expiresAt, certificateName } = profile;
   checkName('name', name, 128);
+  // In the audit trail it would pass for the name without the space.
+  if (name !== name.trim()) throw invalid(`name ${quote(name)} starts or ends with a space; remove it`);
   if (RESERVED_NAME.test(name)) throw invalid('name must not start with "keyturn:" or "oidc:"');
   // A client is addressed by its id or its name, as one segment of a path.
   if (isUuid(name) || /^\.\.?$/.test(name)) throw invalid('name must not be a UUID, "." or ".."');
