@@ -1,0 +1,152 @@
+import { generateKeyPairSync, type KeyPairKeyObjectResult as Pair } from 'node:crypto';
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { SignJWT, calculateJwkThumbprint } from 'jose';
+import { beforeAll, expect, test } from 'vitest';
+import { tempDir } from '../support/cleanup.js';
+import { run } from '../support/cli.js';
+import { deploy, startServer, type Deployment, type TestServer } from '../support/server.js';
+import { TestSet, WARNING, pinOf, pkcs11Tool, refusal, secondsBetween } from './support.js';
+
+const rsa = (modulusLength: number, publicExponent?: number) =>
+  generateKeyPairSync('rsa', { modulusLength, publicExponent });
+const ec = (namedCurve = 'P-256') => generateKeyPairSync('ec', { namedCurve });
+const pairs = { current: rsa(2048), former: ec() };
+
+let deployment: Deployment;
+let server: TestServer;
+
+function saved(content: string | Buffer) {
+  const file = join(tempDir(), 'key');
+  writeFileSync(file, content);
+  return file;
+}
+
+async function importPair(label: string, id: string, { privateKey }: Pair) {
+  const { token } = deployment;
+  const file = saved(privateKey.export({ type: 'pkcs8', format: 'pem' }));
+  // softhsm2-util takes the PIN nowhere else, and this token lives only as long as the test.
+  const args = ['--import', file, '--token', 'test', '--label', label, '--id', id, '--pin', pinOf(token)];
+  expect(await run('softhsm2-util', args, { env: token.env })).toMatchObject({ code: 0 });
+}
+
+function generate(label: string, id: string, type: string, ...more: string[]) {
+  return pkcs11Tool(
+    deployment.token,
+    '--keypairgen',
+    '--key-type',
+    type,
+    '--label',
+    label,
+    '--id',
+    id,
+    ...more,
+  );
+}
+
+beforeAll(async () => {
+  deployment = await deploy();
+  const { token } = deployment;
+  await importPair('current', '01', pairs.current);
+  await importPair('former', '02', pairs.former);
+  await importPair('short', '03', rsa(1024));
+  await importPair('exponent', '04', rsa(2048, 3));
+  await importPair('koblitz', '05', ec('secp256k1'));
+  await generate('twin', '06', 'EC:prime256v1');
+  await generate('twin', 'ab07', 'EC:secp384r1');
+  await generate('édition 2', '08', 'EC:edwards25519');
+  await generate('extractable', '09', 'EC:prime256v1', '--extractable');
+  for (const [label, id] of Object.entries({ lonely: '0a', mismatched: '0b' })) {
+    await generate(label, id, 'EC:prime256v1');
+    await pkcs11Tool(token, '--delete-object', '--type', 'pubkey', '--id', id);
+  }
+  const stranger = saved(ec().publicKey.export({ type: 'spki', format: 'der' }));
+  await pkcs11Tool(
+    token,
+    '--write-object',
+    stranger,
+    '--type',
+    'pubkey',
+    '--label',
+    'mismatched',
+    '--id',
+    '0b',
+  );
+  server = await startServer({ deployment });
+});
+
+test('JWTs from before the move verify under their old kids, and the former key never signs again', async () => {
+  const issue = (alg: string, kid: string, { privateKey }: Pair) =>
+    new SignJWT({}).setProtectedHeader({ alg, kid }).setExpirationTime('1h').sign(privateKey);
+  const jwts = [
+    await issue('PS256', 'prod/2024 #2', pairs.current),
+    await issue('ES256', '2023', pairs.former),
+  ];
+  const set = await TestSet.create(server);
+  const current = await set.post('adopt', { label: 'current', kid: 'prod/2024 #2', algorithm: 'PS256' });
+  expect(current).toMatchObject({ status: 201, body: { state: 'PENDING', adopted: true, object_id: '01' } });
+  expect((await set.activate(current.body)).headers.get(WARNING)).toBeNull();
+  const { body: former } = await set.post('adopt', { object_id: '02', kid: '2023', retired: true });
+  expect([former.state, secondsBetween(former.retired_at, former.published_until)]).toEqual([
+    'RETIRED',
+    86_700,
+  ]);
+
+  const signed = await set.sign();
+  expect(signed.kid).toBe('prod/2024 #2');
+  for (const jwt of [...jwts, signed.token])
+    expect((await server.verify(jwt, set.name)).payload).toHaveProperty('exp');
+  expect((await set.rotate()).adopted).toBe(false);
+  expect((await set.events()).filter(({ action }) => action === 'key.adopted')).toHaveLength(2);
+});
+
+test('pairs from pkcs11-tool are named by their thumbprints; passing over one draws a warning', async () => {
+  const set = await TestSet.create(server);
+  const { body: first } = await set.post('adopt', { label: 'twin', object_id: 'AB07' });
+  const { body: second } = await set.post('adopt', { label: 'édition 2' });
+  expect([first.public_key.alg, second.public_key.alg]).toEqual(['ES384', 'EdDSA']);
+  expect(first.kid).toBe(await calculateJwkThumbprint(first.public_key));
+  expect((await set.activate(second)).headers.get(WARNING)).toContain(`${first.id} is still pending`);
+  await server.verify((await set.sign()).token, set.name);
+
+  const exposed = await set.post('adopt', { label: 'extractable' });
+  expect(exposed.headers.get(WARNING)).toContain('extractable');
+  await set.revoke(exposed.body);
+});
+
+test.each([
+  [{}, 'invalid_argument', 'label or the object_id'],
+  [{ object_id: 'xyz' }, 'invalid_argument', 'hex'],
+  [{ label: 'absent' }, 'not_found', '"absent"'],
+  [{ label: 'short' }, 'failed_precondition', 'RSA of 1024 bits'],
+  [{ label: 'exponent' }, 'failed_precondition', 'exponent is 3'],
+  [{ label: 'koblitz' }, 'failed_precondition', 'unsupported type'],
+  [{ label: 'twin' }, 'failed_precondition', /ambiguous.*ab07/],
+  [{ label: 'lonely' }, 'failed_precondition', 'no public key'],
+  [{ label: 'mismatched' }, 'failed_precondition', 'does not match'],
+  [{ object_id: '06', algorithm: 'RS256' }, 'invalid_argument', 'does not fit'],
+  [{ object_id: '06', kid: 'a\nb' }, 'invalid_argument', 'control character'],
+  [{ object_id: '06', kid: '2023' }, 'already_exists', 'kid "2023" already names'],
+  [{ label: 'current', kid: 'another' }, 'already_exists', /already known.*active/],
+  [{ label: 'extractable' }, 'already_exists', /already known.*revoked/],
+])('adopting %j is refused with %s', async (request, code, message) => {
+  const set = await TestSet.create(server);
+  expect(await set.post('adopt', request)).toMatchObject(refusal(code, message));
+  expect(await set.keys()).toEqual([]);
+});
+
+test('after the database is lost, adopting its keys brings back the same JWKS', async () => {
+  const retired = await server.activeKey({ algorithm: 'RS384' });
+  const before = await server.sign();
+  const active = await server.activeKey();
+  const jwks = await server.jwks();
+  await server.stop();
+
+  server = await startServer({ deployment: await deploy({ token: deployment.token }) });
+  const adopt = (request: object) => server.admin('POST', 'signing-keys/adopt', request);
+  await adopt({ object_id: retired.object_id, algorithm: 'RS384', retired: true });
+  const { id } = await adopt({ label: `keyturn-${active.object_id}` });
+  await server.admin('POST', `signing-keys/${id}/activate`);
+  expect(await server.jwks()).toEqual(jwks);
+  for (const { token } of [before, await server.sign()]) await server.verify(token);
+});

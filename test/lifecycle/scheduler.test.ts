@@ -1,0 +1,183 @@
+import { expect, onTestFinished, test } from 'vitest';
+import { systemAuthor } from '../../src/core/audit.js';
+import { activeKey, pendingKeys, type Key } from '../../src/core/ring.js';
+import type { SettingsChange } from '../../src/core/settings.js';
+import { openSoftHsmToken } from '../../src/hsm/softhsm.js';
+import { tempDir } from '../support/cleanup.js';
+import { FaultModule } from '../support/fault-module.js';
+import { ServiceSubject, TestClock } from './subjects.js';
+import { halvesOf, objectsIn, pkcs11Tool } from './support.js';
+
+const [MINUTE, HOUR, DAY] = [60, 3600, 86_400];
+
+/** A service with an active key, on a clock that the test moves. */
+async function start(settings: SettingsChange = {}) {
+  const token = await openSoftHsmToken(tempDir(), 'test');
+  const faults = new FaultModule(token);
+  const clock = new TestClock();
+  const subject = new ServiceSubject(clock, faults);
+  await subject.start();
+  onTestFinished(() => subject.stop());
+  await subject.configure({ algorithm: 'ES256', ...settings });
+  const first = await subject.create();
+  await subject.activate(first.id);
+  await subject.tick();
+
+  const serve = async (seconds: number) => {
+    for (let left = seconds; left > 0; left -= 2 * MINUTE) {
+      clock.elapsed += Math.min(left, 2 * MINUTE) * 1000;
+      await subject.tick();
+    }
+  };
+  const restart = async (seconds: number) => {
+    await subject.stop();
+    clock.offset += seconds * 1000;
+    await subject.start();
+    await subject.tick();
+  };
+  const get = async ({ id }: Key) => (await subject.service.keys.get(id)).key;
+  const active = () => activeKey(subject.ring)?.id;
+  const logged = (name: string) => subject.logs.filter(({ event }) => event === name);
+  return { subject, token, faults, clock, first, serve, restart, get, active, logged };
+}
+
+test('after a year of downtime there is one rotation, and the next is a whole period later', async () => {
+  const { subject, serve, restart, active, logged } = await start({ rotationPeriod: 4 * HOUR });
+  const [standby] = pendingKeys(subject.ring);
+  await serve(3 * HOUR);
+  await restart(365 * DAY);
+  expect(active()).toBe(standby!.id);
+  await serve(4 * HOUR - 1);
+  expect(active()).toBe(standby!.id);
+  await serve(1);
+  expect(logged('key.activated').map(({ reason }) => reason)).toEqual([
+    null,
+    'rotation_period',
+    'rotation_period',
+  ]);
+});
+
+test('a quick restart keeps the schedule; a break in serving, or a clock step, starts the wait over', async () => {
+  const { subject, clock, first, serve, restart, get, active, logged } = await start();
+  const next = await subject.rotate();
+  await serve(HOUR);
+  await restart(30);
+  expect((await get(next)).servedSince).toBe(next.servedSince);
+
+  await restart(DAY);
+  await serve(2 * HOUR);
+  clock.offset += 2 * HOUR * 1000;
+  await subject.tick();
+  await serve(3 * HOUR - 1);
+  expect(active()).toBe(first.id);
+  await serve(1);
+  expect(active()).toBe(next.id);
+  const reasons = logged('key.postponed').map(({ reason }) => reason);
+  expect(reasons).toEqual(['the JWKS was not served for a while', 'the clock jumped']);
+});
+
+test('a clock that is put back a year, even across a restart, holds no rotation for that long', async () => {
+  const { subject, serve, restart, active } = await start({ rotationPeriod: 4 * HOUR });
+  const [standby] = pendingKeys(subject.ring);
+  await serve(3 * HOUR);
+  await restart(-365 * DAY);
+  await serve(4 * HOUR);
+  expect(active()).toBe(standby!.id);
+});
+
+test('a step of the clock hides no cached copy from a lowered jwks_max_age', async () => {
+  const { subject, clock, first, serve, active } = await start({ jwksMaxAge: HOUR });
+  subject.fetch();
+  clock.offset += DAY * 1000;
+  await subject.configure({ jwksMaxAge: 1, publishDelay: 10 * MINUTE });
+  const next = await subject.rotate();
+  await serve(HOUR - 1);
+  expect(active()).toBe(first.id);
+  await serve(1);
+  expect(active()).toBe(next.id);
+});
+
+test('a rotation that fails is logged and tried again, while the active key signs', async () => {
+  const { subject, faults, first, serve, active, logged } = await start({ publishDelay: 10 * MINUTE });
+  faults.fail('C_GenerateKeyPair', 'CKR_DEVICE_MEMORY', -1);
+  await subject.configure({ rotationPeriod: 20 * MINUTE });
+  await serve(30 * MINUTE);
+  expect(logged('rotation.failed').length).toBeGreaterThan(1);
+  expect(logged('rotation.failed')[0]).toMatchObject({
+    message: expect.stringContaining('CKR_DEVICE_MEMORY'),
+  });
+  expect((await subject.sign(60)).kid).toBe(first.kid);
+
+  faults.heal();
+  await serve(MINUTE);
+  const [next] = pendingKeys(subject.ring);
+  expect(active()).toBe(first.id);
+  await serve(10 * MINUTE);
+  expect(active()).toBe(next!.id);
+});
+
+test('a scheduled key that has gone from the token is never activated', async () => {
+  const { subject, first, serve, logged } = await start({ publishDelay: 10 * MINUTE });
+  await subject.service.hsm.destroy(await subject.rotate());
+  await serve(12 * MINUTE);
+  expect(logged('rotation.failed')[0]).toMatchObject({
+    message: expect.stringContaining('no ES256 private key'),
+  });
+  expect((await subject.sign(60)).kid).toBe(first.kid);
+});
+
+test('the replacement of a revoked key waits neither for room nor for the back-off of a failed rotation', async () => {
+  const { subject, clock, get, logged } = await start({ maxPublishedKeys: 2 });
+  const second = await subject.create();
+  await subject.activate(second.id);
+  await subject.configure({ rotationPeriod: 30 * DAY });
+  await subject.tick();
+  expect(logged('rotation.failed')).toMatchObject([
+    { message: expect.stringContaining('max_published_keys') },
+  ]);
+  clock.elapsed += 1;
+  await subject.revoke(second.id);
+  await expect.poll(() => activeKey(subject.ring)?.activatedAt).toBe(clock.now());
+  expect((await get(second)).state).toBe('revoked');
+});
+
+test('only generated keys are destroyed, destroy_after from when they became final, and their rows stay', async () => {
+  const { subject, token, first, serve, restart, get } = await start({ destroyAfter: HOUR });
+  const foreign = (label: string, id: string) =>
+    pkcs11Tool(token, '--keypairgen', '--key-type', 'EC:prime256v1', '--label', label, '--id', id);
+  await foreign('adopted', '01');
+  await foreign('same-id', first.objectId);
+  await foreign(first.objectLabel, '02');
+  await foreign(`keyturn-${'ab'.repeat(16)}`, 'ab'.repeat(16));
+  const adoption = { label: 'adopted', objectId: '', kid: '', algorithm: undefined, retired: false };
+  const { key: adopted } = await subject.service.keys.adopt(
+    'default',
+    adoption,
+    systemAuthor('dev'),
+    () => {},
+  );
+  const [revoked, second] = [await subject.create(), await subject.create()];
+  await subject.activate(second.id);
+  const before = await objectsIn(token);
+  expect(before).toHaveLength(14);
+
+  for (const { id } of [revoked, adopted]) await subject.revoke(id);
+  await restart(30 * DAY);
+  expect(await get(revoked)).toMatchObject({ state: 'revoked', destroyedAt: expect.any(Number) });
+  await serve(HOUR - 1);
+  expect(await get(first)).toMatchObject({ state: 'expired', destroyedAt: null });
+  await serve(1);
+  expect(await get(first)).toMatchObject({ state: 'expired', destroyedAt: expect.any(Number) });
+  expect(await get(adopted)).toMatchObject({ state: 'revoked', destroyedAt: null });
+  const gone = halvesOf([first.objectId, revoked.objectId]);
+  expect([...(await objectsIn(token)), ...gone].sort()).toEqual(before);
+});
+
+test('a key is not recorded as destroyed while a logged-out token hides it', async () => {
+  const { subject, token, faults, first, serve, get } = await start({ destroyAfter: MINUTE });
+  const spare = await subject.create();
+  await subject.revoke(spare.id);
+  faults.logOut();
+  await expect.poll(() => serve(MINUTE).then(async () => (await get(spare)).destroyedAt)).not.toBeNull();
+  expect(await objectsIn(token)).toEqual(halvesOf([first.objectId]));
+});
