@@ -1,0 +1,94 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { createInterface } from 'node:readline';
+import { fileURLToPath } from 'node:url';
+import { expect, test } from 'vitest';
+import { onCleanup, tempDir } from './support/cleanup.js';
+import { CLI, environment, run } from './support/cli.js';
+import { FREE_PORTS } from './support/server.js';
+
+const ROOT = fileURLToPath(new URL('..', import.meta.url));
+const FENCE = /^ *```(\w*)\n(.*?)^ *```$/gms;
+const PAGES = ['README.md', ...readdirSync(join(ROOT, 'docs')).map((name) => `docs/${name}`)].filter((name) =>
+  name.endsWith('.md'),
+);
+
+const read = (page: string) => readFileSync(join(ROOT, page), 'utf8');
+const proseOf = (page: string) => read(page).replace(FENCE, '');
+const commandsOf = (page: string) =>
+  [...read(page).matchAll(FENCE)].flatMap(([, language, code]) => (language === 'sh' ? code : [])).join('');
+
+/** A directory for PATH, with `keyturn` and an `npx` that knows no other package. It also configures curl. */
+function makeTools() {
+  const directory = tempDir();
+  const script = (name: string, body: string) =>
+    writeFileSync(join(directory, name), `#!/bin/sh\n${body}\n`, { mode: 0o755 });
+  script('keyturn', `exec '${process.execPath}' '${CLI}' "$@"`);
+  script('npx', '[ "$1" = keyturn ] && exec "$@"');
+  writeFileSync(join(directory, '.curlrc'), 'fail-with-body\nsilent\nshow-error\nnoproxy = 127.0.0.1\n');
+  return directory;
+}
+
+async function startDev(cwd: string) {
+  const child = spawn(process.execPath, [CLI, 'dev', ...FREE_PORTS], { cwd, env: environment() });
+  const closed = once(child, 'close');
+  const stop = () => (child.kill(), closed);
+  onCleanup(stop);
+  let stderr = '';
+  child.stderr.on('data', (text) => (stderr += text));
+  const { http, grpc } = await new Promise<any>((resolve, reject) => {
+    createInterface(child.stdout).on('line', (line) => {
+      if (JSON.parse(line).event === 'server.listening') resolve(JSON.parse(line));
+    });
+    void closed.then(() => reject(new Error(stderr)));
+  });
+  return { http, grpc, stop };
+}
+
+async function runAsTyped(commands: string) {
+  const [cwd, tools] = [tempDir(), makeTools()];
+  const { http, grpc, stop } = await startDev(cwd);
+  const script = commands
+    .replace(/(127\.0\.0\.1|localhost):8480/g, http)
+    .replace(/(127\.0\.0\.1|localhost):8481/g, grpc);
+  const env = {
+    PATH: `${tools}:${process.env.PATH}`,
+    CURL_HOME: tools,
+    KEYTURN_URL: `http://${http}`,
+    KEYTURN_TOKEN: readFileSync(join(cwd, '.keyturn/admin-token'), 'utf8').trim(),
+  };
+  // Without inherit_errexit, a failure inside $(…) would pass unseen.
+  const preamble = `shopt -s inherit_errexit; trap 'echo "failed: $BASH_COMMAND" >&2' ERR\n`;
+  const result = await run('bash', ['-euo', 'pipefail', '-c', preamble + script], { cwd, env });
+  await stop();
+  return result;
+}
+
+test.each(PAGES.filter(commandsOf))('the commands of %s work as typed', async (page) => {
+  const { code, stdout, stderr } = await runAsTyped(commandsOf(page));
+  expect(code, `${stdout.slice(-500)}\n${stderr}`).toBe(0);
+});
+
+test('a call that Keyturn refuses would fail its page', async () => {
+  const { code, stderr } = await runAsTyped('curl http://127.0.0.1:8480/api/v1/whoami | cat\ntrue');
+  expect([code, stderr]).toEqual([22, expect.stringContaining('401')]);
+});
+
+test.each(PAGES)('the links of %s lead somewhere', (page) => {
+  // As GitHub names them.
+  const anchorsOf = (target: string) =>
+    [...proseOf(target).matchAll(/^#+ (.*)$/gm)].map(([, title]) =>
+      title!
+        .toLowerCase()
+        .replace(/[^\p{L}\d _-]/gu, '')
+        .replaceAll(' ', '-'),
+    );
+  const links = [...proseOf(page).matchAll(/\]\((?!\w+:)([^)#]*)(?:#([^)]*))?\)/g)];
+  const broken = links.filter(([, path, anchor]) => {
+    const target = path ? join(dirname(page), path) : page;
+    return !existsSync(join(ROOT, target)) || (anchor && !anchorsOf(target).includes(anchor));
+  });
+  expect(broken.map(([link]) => link)).toEqual([]);
+});
