@@ -1,6 +1,6 @@
 import { spawn, execFileSync } from 'node:child_process';
 import { once } from 'node:events';
-import { closeSync, constants, openSync, readFileSync } from 'node:fs';
+import { closeSync, constants, openSync, readdirSync, readFileSync } from 'node:fs';
 import { Socket } from 'node:net';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
@@ -96,6 +96,16 @@ test("users' text stays text, and a pasted secret is hidden", async () => {
   for (const secret of [pin, server.credential, token.split('.')[2]]) expect(output).not.toContain(secret);
 });
 
+test('the manual lists every event that the source names', () => {
+  const read = (path: string) => readFileSync(new URL(`../../${path}`, import.meta.url), 'utf8');
+  const events = readdirSync(new URL('../../src', import.meta.url), { recursive: true, encoding: 'utf8' })
+    .filter((name) => name.endsWith('.ts'))
+    .flatMap((name) => read(`src/${name}`).match(/(?<=log\.(?:info|warn|error)\(\s*')[\w.]+/g) ?? []);
+  const manual = read('docs/monitoring.md');
+  expect(events).toContain('jwt.signed');
+  expect(events.filter((event) => !manual.includes(`\`${event}\``))).toEqual([]);
+});
+
 test('a file gets every line, and a full disk is reported', async () => {
   const file = join(tempDir(), 'log');
   const script = `
@@ -140,6 +150,7 @@ describe('with a pipe as standard output', () => {
     const listening = () => piped.logs.find(({ event }) => event === 'server.listening');
     await expect.poll(listening).toBeDefined();
     piped.url = `http://${listening().http}`;
+    await expect.poll(() => scrape(piped)).toMatchObject({ ready: 1 });
     return Object.assign(piped, {
       /** Makes about 2 MB of log. */
       async flood() {

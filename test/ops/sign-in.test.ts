@@ -187,6 +187,15 @@ test("Keyturn's own JWTs never qualify, even if it is named as the provider", as
   expect((await whoAmI(await jwtOf(claims))).body.scopes).toEqual(['admin']);
 });
 
+test("nor do they if the flags name Keyturn's own issuer and JWKS", async () => {
+  const own = ['--oidc-issuer', server.url, '--oidc-jwks-url', `${server.url}/.well-known/jwks.json`];
+  await server.admin('PATCH', 'key-sets/default', { issuer: server.url });
+  const { token } = await server.sign({ ...usualClaims(), iss: server.url });
+  await serve('--listen', server.addresses.http, ...own);
+  const { status, body } = await whoAmI(token);
+  expect([status, body.message]).toEqual([401, expect.stringContaining('Keyturn signed')]);
+});
+
 describe('the flags', () => {
   const flags = {
     ...{ listen: '127.0.0.1:0', grpcListen: 'off', publicListen: 'off', kubernetesSocket: 'off' },
