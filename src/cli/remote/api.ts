@@ -4,7 +4,7 @@ import { ExitError } from '../exit.js';
 import { warn } from '../terminal.js';
 import type { Connection, Credential } from './connection.js';
 import { exchange, type HttpAnswer } from './exchange.js';
-import type { Page, Status } from './shapes.js';
+import type { Jwk, Page, Status } from './shapes.js';
 
 export type Query = Record<string, string | number | undefined>;
 
@@ -68,7 +68,7 @@ export class Api {
   }
 
   /** Sends no credential. */
-  jwks<Jwk>(keySet: string | undefined): Promise<Answer<{ keys: Jwk[] }>> {
+  jwks(keySet: string | undefined): Promise<Answer<{ keys: Jwk[] }>> {
     const prefix = keySet === undefined ? '' : `/sets/${encodeURIComponent(keySet)}`;
     return this.send('GET', `${prefix}/.well-known/jwks.json`, undefined, undefined);
   }

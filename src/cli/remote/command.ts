@@ -98,6 +98,7 @@ export function done(message: string): Result {
   return { json: '', plain: () => '' };
 }
 
+// eslint-disable-next-line @typescript-eslint/no-unnecessary-type-parameters -- `plain` says what the path lists.
 export async function listPage<Item>(
   api: Api,
   path: string,

@@ -2,6 +2,8 @@ import type { JWK } from 'jose';
 
 // What the commands read of the REST answers. The generated code is left alone, since loading it would slow every start.
 
+export type Jwk = JWK & { alg: string };
+
 export interface Page<Item> {
   data: Item[];
   meta: { page: number; last_page: number; from: number; to: number; total: number };
@@ -12,7 +14,7 @@ export interface Key {
   kid: string;
   key_set: string;
   state: 'PENDING' | 'ACTIVE' | 'RETIRED' | 'EXPIRED' | 'REVOKED';
-  public_key: JWK & { alg: string };
+  public_key: Jwk;
   adopted: boolean;
   created_at: string;
   activate_at?: string;

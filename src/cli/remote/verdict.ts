@@ -1,18 +1,11 @@
-import {
-  decodeJwt,
-  decodeProtectedHeader,
-  errors,
-  importJWK,
-  jwtVerify,
-  type JWK,
-  type JWTPayload,
-} from 'jose';
+import { decodeJwt, decodeProtectedHeader, errors, importJWK, jwtVerify, type JWTPayload } from 'jose';
 import { messageOf } from '../../core/errors.js';
 import { DEFAULT_SET } from '../../core/settings.js';
 import { quote } from '../../core/text.js';
 import type { Api } from './api.js';
 import { showTime, showWhen } from './format.js';
 import { keyWithKid } from './key-lookup.js';
+import type { Jwk } from './shapes.js';
 
 export interface Expectations {
   keySet?: string;
@@ -58,7 +51,7 @@ async function explainAbsence(api: Api, kid: string, keySet: string): Promise<Ve
   return fails('wrong_key_set', `${absent}; if another set's key will do, pass --key-set ${key.key_set}`);
 }
 
-function explainFailure(error: unknown, { kid = '', alg }: JWK, expected: Expectations): Verdict {
+function explainFailure(error: unknown, { kid = '', alg }: Jwk, expected: Expectations): Verdict {
   if (error instanceof errors.JWSSignatureVerificationFailed) {
     return fails(
       'bad_signature',
@@ -66,10 +59,7 @@ function explainFailure(error: unknown, { kid = '', alg }: JWK, expected: Expect
     );
   }
   if (error instanceof errors.JOSEAlgNotAllowed) {
-    return fails(
-      'bad_signature',
-      `bad signature: key ${quote(kid)} signs with ${alg ?? ''}, not the header's alg`,
-    );
+    return fails('bad_signature', `bad signature: key ${quote(kid)} signs with ${alg}, not the header's alg`);
   }
   if (error instanceof errors.JWTExpired) {
     return fails('expired', `it expired ${showWhen(Number(error.payload.exp) * 1000, Date.now())}`);
@@ -108,9 +98,7 @@ export async function judge(api: Api, jwt: string, expected: Expectations): Prom
   const { kid } = header;
   if (typeof kid !== 'string' || kid === '')
     return fails('unknown_key', 'its header has no kid, so Keyturn did not sign it');
-  const jwk = (await api.jwks<JWK & { alg: string }>(expected.keySet)).body.keys.find(
-    (key) => key.kid === kid,
-  );
+  const jwk = (await api.jwks(expected.keySet)).body.keys.find((key) => key.kid === kid);
   if (!jwk) return explainAbsence(api, kid, expected.keySet ?? DEFAULT_SET);
   const key = await importJWK(jwk);
   try {
