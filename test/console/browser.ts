@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
-import { chromium, type BrowserContextOptions, type Locator, type Page } from 'playwright-core';
+import { chromium, type Locator, type Page } from 'playwright-core';
 import { afterEach, expect } from 'vitest';
 import { onCleanup } from '../support/cleanup.js';
 import type { TestServer } from '../support/server.js';
@@ -18,7 +18,11 @@ async function launch() {
   if (!executablePath) throw new Error('chromium is not on PATH; install it');
   const browser = await chromium.launch({ executablePath, args: QUIET });
   onCleanup(() => browser.close());
-  return browser;
+  const context = await browser.newContext({ permissions: ['clipboard-read', 'clipboard-write'] });
+  context.setDefaultTimeout(60_000);
+  // A blank tab keeps the window open between tests, since a new window costs far more than a new tab.
+  await context.newPage();
+  return context;
 }
 
 let browser: ReturnType<typeof launch> | undefined;
@@ -27,7 +31,7 @@ const tabs: Tab[] = [];
 // Every test also holds the console to its policy.
 afterEach(async () => {
   const used = tabs.splice(0);
-  for (const { page } of used) await page.context().close();
+  for (const { page } of used) await page.close();
   for (const { faults } of used) expect(faults).toEqual([]);
 });
 
@@ -94,14 +98,13 @@ export function textOf(locator: Locator) {
   return expect.poll(async () => (await locator.allInnerTexts()).join(' ').replace(/\s+/g, ' '));
 }
 
-/** Opens a view, such as `keys/default`, in a browser of its own. A `credential` of null stays signed out. */
+/** Opens a view, such as `keys/default`, in a new tab. A `credential` of null stays signed out. */
 export async function openConsole(
   server: TestServer,
   view = '',
-  { credential = server.credential, ...options }: BrowserContextOptions & { credential?: string | null } = {},
+  { credential = server.credential }: { credential?: string | null } = {},
 ) {
-  const context = await (await (browser ??= launch())).newContext(options);
-  context.setDefaultTimeout(60_000);
+  const context = await (browser ??= launch());
   const tab = new Tab(await context.newPage(), server.url);
   tabs.push(tab);
   await tab.page.goto(`${server.url}/console#${view}`);

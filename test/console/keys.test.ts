@@ -76,12 +76,18 @@ test('it follows a rotation of seconds by itself', async () => {
 });
 
 test('the table is paged, and the timeline finds the active key behind a long history', async () => {
-  const active = await newSet('long', { max_published_keys: 200 });
-  for (let count = 0; count < 100; count++) await newKey('long');
+  const active = await newSet('long');
+  for (let count = 0; count < 11; count++) await newKey('long');
   const tab = await openConsole(server, 'keys/long');
+  // A smaller first page makes 12 keys a long history.
+  await tab.page.route(/per_page=100$/, (route) =>
+    route.continue({ url: route.request().url().slice(0, -1) }),
+  );
+  await tab.page.reload();
   await textOf(tab.region('Signs now')).toContain(short(active));
-  await textOf(tab.region('Timeline')).toContain('only in the table: 93.');
-  await textOf(tab.region('Keys')).toContain('1–10 of 101');
+  await textOf(tab.region('Timeline')).toContain('only in the table: 4.');
+  expect(tab.requests.join()).toContain('state%5D=ACTIVE');
+  await textOf(tab.region('Keys')).toContain('1–10 of 12');
   await tab.button('Older').click();
   const { data } = await server.admin('GET', 'signing-keys?key_set=long&page=2');
   await textOf(tab.page.getByRole('rowheader')).toBe(data.map(({ kid }) => kid).join(' '));
@@ -90,8 +96,8 @@ test('the table is paged, and the timeline finds the active key behind a long hi
 
 test('the JWK and the JWKS address can be copied', async () => {
   const key = await newSet('copied');
-  const permissions = ['clipboard-read', 'clipboard-write'];
-  const tab = await openConsole(server, 'keys/copied', { permissions });
+
+  const tab = await openConsole(server, 'keys/copied');
   const clipboard = () => tab.page.evaluate(() => navigator.clipboard.readText());
   await tab.button('Copy the JWKS address').click();
   await expect.poll(clipboard).toContain('/sets/copied/');
@@ -136,9 +142,11 @@ test('markup in a kid, a reason, a name and a claim stays text, and fits a phone
   await server.admin('POST', `signing-keys/${key.id}/activate`);
   const jwt = await server.sign({ [long]: long }, { key_set: keySet });
   const { token } = await server.admin('POST', 'clients', { name: long, scopes: ['admin'] });
-  const phone = { viewport: { width: 320, height: 640 }, colorScheme: 'dark' } as const;
-  const tab = await openConsole(server, `keys/${keySet}`, { credential: token, ...phone });
+
+  const tab = await openConsole(server, `keys/${keySet}`, { credential: token });
   const { page } = tab;
+  await page.setViewportSize({ width: 320, height: 640 });
+  await page.emulateMedia({ colorScheme: 'dark' });
   const showsText = async (selector: string) => {
     await textOf(page.locator(selector)).toContain(long);
     expect(await page.locator('body :is(script, b, img[onerror])').count()).toBe(0);

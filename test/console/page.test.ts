@@ -74,6 +74,7 @@ test('sign-in says what is wrong with a credential, and keeps a good one for the
   const other = await page.context().newPage();
   await other.goto(page.url());
   await other.getByLabel('Credential').waitFor();
+  await other.close();
 
   await tab.button('Sign out').click();
   expect(await page.getByLabel('Credential').inputValue()).toBe('');
