@@ -178,6 +178,6 @@ export async function startServer(options: StartOptions & { deployment?: Deploym
   const server = await new TestServer(options.deployment ?? (await deploy()), options).listening;
   await server.admin('PATCH', 'clients/admin', { scopes: ['read', 'sign', 'admin'] });
   // On a busy machine the listeners open before the token has answered.
-  while ((await server.admin('GET', 'status')).problems.join().includes('not answered yet')) await sleep(50);
+  while ((await server.admin('GET', 'status')).problems.join().includes(' not answer')) await sleep(50);
   return server;
 }
