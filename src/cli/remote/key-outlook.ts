@@ -30,7 +30,6 @@ function notReadyUntil({ ready_at: readyAt }: Key, now: number): string | undefi
 export function nextEvent(key: Key, { now, set, pending }: Outlook): string {
   const planned = (event: string, time: string | number): string =>
     `${event}${new Date(time).getTime() > now ? '' : ': due'} ${showWhen(time, now)}`;
-  const until = Date.parse(key.published_until ?? '');
   if (key.state === 'PENDING') {
     if (key.activate_at) return planned('starts signing', key.activate_at);
     const ready = notReadyUntil(key, now);
@@ -40,10 +39,10 @@ export function nextEvent(key: Key, { now, set, pending }: Outlook): string {
     const rotation = pending.find((other) => other.activate_at)?.activate_at;
     return rotation ? planned('retires', rotation) : 'signs until another key is activated';
   }
-  if (key.state === 'RETIRED') return planned('leaves the JWKS', until);
+  if (key.state === 'RETIRED') return planned('leaves the JWKS', key.published_until ?? '');
   if (key.adopted) return 'nothing: an adopted private key is kept';
   if (key.destroyed_at) return 'nothing: the private key is destroyed';
-  return planned('loses its private key', until + parseFloat(set.destroy_after) * 1000);
+  return planned('loses its private key', Date.parse(key.updated_at) + parseFloat(set.destroy_after) * 1000);
 }
 
 /** Undefined where an activation is safe. */

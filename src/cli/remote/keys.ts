@@ -167,6 +167,7 @@ export function keysCommand(): Command {
         textFlag('--object-id <hex>', "the private key's CKA_ID"),
         textFlag('--kid <kid>', 'the kid that verifiers know it by (default: its thumbprint)'),
         algorithmFlag(),
+        new Option('--retired', 'it has stopped signing: publish it until its JWTs have expired'),
       ],
       {
         usage: 'adopt',

@@ -17,6 +17,7 @@ export interface Key {
   public_key: Jwk;
   adopted: boolean;
   created_at: string;
+  updated_at: string;
   activate_at?: string;
   ready_at?: string;
   published_until?: string;
