@@ -1,6 +1,7 @@
 import { generateKeyPairSync, type KeyPairKeyObjectResult as Pair } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
 import { SignJWT, calculateJwkThumbprint } from 'jose';
 import { beforeAll, expect, test } from 'vitest';
 import { tempDir } from '../support/cleanup.js';
@@ -72,6 +73,11 @@ beforeAll(async () => {
     '--id',
     '0b',
   );
+  const script = fileURLToPath(new URL('make-readable-key.mjs', import.meta.url));
+  const made = await run(process.execPath, [script, token.uri.modulePath], {
+    env: { ...token.env, PIN: pinOf(token) },
+  });
+  expect(made).toMatchObject({ code: 0 });
   server = await startServer({ deployment });
 });
 
@@ -120,6 +126,7 @@ test.each([
   [{ label: 'absent' }, 'not_found', '"absent"'],
   [{ label: 'short' }, 'failed_precondition', 'RSA of 1024 bits'],
   [{ label: 'exponent' }, 'failed_precondition', 'exponent is 3'],
+  [{ label: 'readable' }, 'failed_precondition', 'not sensitive'],
   [{ label: 'koblitz' }, 'failed_precondition', 'unsupported type'],
   [{ label: 'twin' }, 'failed_precondition', /ambiguous.*ab07/],
   [{ label: 'lonely' }, 'failed_precondition', 'no public key'],
