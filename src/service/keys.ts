@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { chooseKeySpec, type AlgorithmName } from '../core/algorithms.js';
 import type { Author } from '../core/audit.js';
-import { KeyturnError, conflict, invalid } from '../core/errors.js';
+import { KeyturnError, conflict, invalid, unavailable } from '../core/errors.js';
 import { algorithmFor, checkStrength, rsaBitsOf, thumbprint } from '../core/jwk.js';
 import {
   activate,
@@ -88,7 +88,11 @@ export class Keys {
     // A final key is refused as such, before the token is asked for what may be destroyed.
     checkActivation(ring, key, this.parts.keyring.moment, true);
     this.parts.checkUsable(ring.set.name, key.algorithm);
-    await this.parts.hsm.prove(key);
+    await this.parts.hsm.prove(key).catch((error: unknown) => {
+      const mayBeLate = this.parts.store.shared && key.state === 'pending';
+      if (!mayBeLate || !(error instanceof KeyturnError) || error.code !== 'failed_precondition') throw error;
+      throw unavailable(`${error.message}; this replica keeps looking, so try again or ask another`);
+    });
     let warnings: (string | undefined)[] = [];
     await this.editKey(ring, key, author, (current, target, moment) => {
       warnings = [checkActivation(current, target, moment, force), passedOverWarning(current, target)];

@@ -1,7 +1,7 @@
 import type { AlgorithmName } from '../core/algorithms.js';
 import { ConfigError, conflict, messageOf } from '../core/errors.js';
 import type { Log } from '../core/log.js';
-import type { KeySet } from '../core/ring.js';
+import { pendingKeys, type Key, type KeySet, type Ring } from '../core/ring.js';
 import { quote } from '../core/text.js';
 import { successor } from '../core/timing.js';
 import { Hsm } from '../hsm/hsm.js';
@@ -67,10 +67,10 @@ export class Service {
     this.kubernetesRpcs =
       options.kubernetesKeySet === undefined ? [] : kubernetesRpcs(this, options.kubernetesKeySet);
     keyring.onChange(() => {
-      // The next key too, so that a replica whose token shows it late is already looking.
-      hsm.need(
-        keyring.liveViews().flatMap(({ ring, active }) => [active ?? [], successor(ring) ?? []].flat()),
-      );
+      // A replica's token may show another's keys late, so it looks for each one that is waiting to sign.
+      const waiting = (ring: Ring): Key | Key[] =>
+        store.shared ? pendingKeys(ring) : (successor(ring) ?? []);
+      hsm.need(keyring.liveViews().flatMap(({ ring, active }) => [active ?? [], waiting(ring)].flat()));
     });
   }
 

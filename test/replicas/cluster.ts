@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, vi } from 'vitest';
 import { FaultModule } from '../support/fault-module.js';
 import { Postgres } from '../support/postgres.js';
@@ -49,5 +50,17 @@ export function trySign({ server }: Replica, keySet = 'default') {
 export async function expectSigningWith(kid: string, replicas: Replica[], keySet?: string) {
   for (const replica of replicas) {
     await expect.poll(async () => (await trySign(replica, keySet)).body).toMatchObject({ kid });
+  }
+}
+
+/** Repeats a call for as long as it answers 503, as a client would. */
+export async function whenAvailable<T>(call: () => Promise<T>): Promise<T> {
+  for (;;) {
+    try {
+      return await call();
+    } catch (error) {
+      if (!String(error).includes('answered 503')) throw error;
+      await sleep(100);
+    }
   }
 }

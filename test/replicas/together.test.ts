@@ -2,7 +2,15 @@ import { fileURLToPath } from 'node:url';
 import { decodeJwt } from 'jose';
 import { afterEach, beforeAll, expect, test } from 'vitest';
 import { query, type Postgres } from '../support/postgres.js';
-import { catchUp, expectSigningWith, isReady, startCluster, trySign, type Replica } from './cluster.js';
+import {
+  catchUp,
+  expectSigningWith,
+  isReady,
+  startCluster,
+  trySign,
+  whenAvailable,
+  type Replica,
+} from './cluster.js';
 import type { Proxy } from './proxy.js';
 
 const BOUND = 600_000;
@@ -47,27 +55,6 @@ test('Sign and the JWKS need no database, while a change fails cleanly', async (
   expect(await c.server.jwks()).toEqual(await a.server.jwks());
   const { status, body } = await c.server.rest('POST', '/api/v1/admin/signing-keys');
   expect([status, body.message]).toEqual([503, expect.stringMatching(/^the database is unavailable/)]);
-});
-
-test('racing activations leave one active key, and racing Rotates schedule one rotation', async () => {
-  await a.server.admin('POST', 'key-sets', { name: 'race', algorithm: 'ES256' });
-  const onAll = (call: (replica: Replica, index: number) => Promise<any>) => Promise.all(replicas.map(call));
-  const list = async (state: string) =>
-    (await a.server.admin('GET', `signing-keys?key_set=race&filter[state]=${state}`)).data;
-  const keys = await onAll(({ server }) => server.admin('POST', 'signing-keys', { key_set: 'race' }));
-  for (let round = 1; round <= 3; round++) {
-    await onAll(({ server }, index) =>
-      server.admin('POST', `signing-keys/${keys[(index + round) % 3].id}/activate`),
-    );
-    const active = await list('ACTIVE');
-    expect(active).toHaveLength(1);
-    await expectSigningWith(active[0].kid, replicas, 'race');
-  }
-  const chosen = await onAll(({ server }) =>
-    server.admin('POST', 'signing-keys/rotate', { key_set: 'race' }),
-  );
-  const [pending, ...more] = await list('PENDING');
-  expect([chosen.map(({ id }) => id), more]).toEqual([replicas.map(() => pending.id), []]);
 });
 
 test("times come from the database's clock, and allow for --max-staleness", async () => {
@@ -131,16 +118,41 @@ test('a replica whose token shows a key late signs with no other, and looks agai
   expect(await isReady(b)).toBe(true);
 });
 
-test('and starts a module again that shows new keys only then', async () => {
+test('and starts a module again that shows new keys only then, also for Activate', async () => {
+  // The key under test is not the next in line.
+  await a.server.admin('POST', 'signing-keys/rotate');
   b.hsm.set({ staleObjects: true });
   b.server = await b.server.restart();
   await expect.poll(() => isReady(b)).toBe(true);
   const starts = b.hsm.count('C_Initialize');
-  const key = await a.server.activeKey();
-  await catchUp(b);
+  const key = await a.server.admin('POST', 'signing-keys');
+  await whenAvailable(() => b.server.admin('POST', `signing-keys/${key.id}/activate`));
   await expectSigningWith(key.kid, [b]);
   expect(b.hsm.count('C_Initialize')).toBeGreaterThan(starts);
   await expect.poll(() => b.server.events('jwt.signed').map(({ kid }) => kid)).toEqual([key.kid]);
+});
+
+test('racing activations leave one active key, and racing Rotates schedule one rotation', async () => {
+  await a.server.admin('POST', 'key-sets', { name: 'race', algorithm: 'ES256' });
+  // SoftHSM itself may miss a key that another process makes at the same moment, until the replica looks again.
+  const onAll = (call: (replica: Replica, index: number) => Promise<any>) =>
+    Promise.all(replicas.map((replica, index) => whenAvailable(() => call(replica, index))));
+  const list = async (state: string) =>
+    (await a.server.admin('GET', `signing-keys?key_set=race&filter[state]=${state}`)).data;
+  const keys = await onAll(({ server }) => server.admin('POST', 'signing-keys', { key_set: 'race' }));
+  for (let round = 1; round <= 3; round++) {
+    await onAll(({ server }, index) =>
+      server.admin('POST', `signing-keys/${keys[(index + round) % 3].id}/activate`),
+    );
+    const active = await list('ACTIVE');
+    expect(active).toHaveLength(1);
+    await expectSigningWith(active[0].kid, replicas, 'race');
+  }
+  const chosen = await onAll(({ server }) =>
+    server.admin('POST', 'signing-keys/rotate', { key_set: 'race' }),
+  );
+  const [pending, ...more] = await list('PENDING');
+  expect([chosen.map(({ id }) => id), more]).toEqual([replicas.map(() => pending.id), []]);
 });
 
 test.each([
