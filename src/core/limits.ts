@@ -6,6 +6,8 @@ export const MAX_CLAIMS_DEPTH = 32;
 /** Deep enough for the deepest claims inside a batch, shallow enough for every recursive reader. */
 export const MAX_NESTING = 48;
 export const MAX_BATCH = 1000;
+/** Past every list's own limit. Millions of empty entries fit in a request, and decoding them takes a gigabyte. */
+export const MAX_LIST = 10_000;
 export const MAX_PER_PAGE = 1000;
 /** Nimbus stops reading a JWKS at 51,200 bytes. */
 export const LARGE_JWKS_BYTES = 50_000;

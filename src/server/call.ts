@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { KeyturnError } from '../core/errors.js';
+import { redact } from '../core/text.js';
 import type { Call, Caller } from '../service/rpc.js';
 
 export const CALLER_GONE = new KeyturnError('canceled', 'the caller has gone');
@@ -30,7 +31,7 @@ export class ServerCall implements Call {
 
   constructor(readonly arrival: Arrival) {
     const [given, traceparent] = [arrival.header('x-request-id'), arrival.header('traceparent')];
-    this.requestId = given !== undefined && REQUEST_ID.test(given) ? given : randomUUID();
+    this.requestId = given !== undefined && REQUEST_ID.test(given) ? redact(given) : randomUUID();
     this.traceparent = traceparent && TRACEPARENT.exec(traceparent)?.[0];
     this.headers = { 'x-request-id': this.requestId };
   }

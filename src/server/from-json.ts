@@ -11,6 +11,7 @@ import { TimestampSchema } from '@bufbuild/protobuf/wkt';
 import { parseDuration } from '../core/duration.js';
 import { invalid } from '../core/errors.js';
 import { isJsonObject, type Json, type JsonObject } from '../core/json.js';
+import { MAX_LIST } from '../core/limits.js';
 import { quote } from '../core/text.js';
 
 // Protobuf's JSON form, read with the API's own durations and with errors that name a field and repeat no secret.
@@ -101,6 +102,7 @@ export function readFields(schema: DescMessage, json: JsonObject, prefix = ''): 
     if (value === null) fields[field.localName] = undefined;
     else if (field.fieldKind !== 'list') fields[field.localName] = readOne(field, value, path);
     else if (!Array.isArray(value)) throw wrong(path, 'a list');
+    else if (value.length > MAX_LIST) throw invalid(`${path} has far too many entries; split it`);
     else fields[field.localName] = value.map((item, index) => readOne(field, item, `${path}[${index}]`));
   }
   return fields;

@@ -90,10 +90,15 @@ export class HttpProtocol implements Protocol {
     response.once('close', () => open?.delete(response));
   }
 
-  private limitBodyTime({ stream }: Http2ServerRequest): void {
+  private limitBodyTime(request: Http2ServerRequest): void {
+    const { stream, headers } = request;
     const timer = setTimeout(() => stream.close(http2.constants.NGHTTP2_CANCEL), this.timeouts.request);
     stream.once('end', () => clearTimeout(timer)).once('close', () => clearTimeout(timer));
-    // The answer is complete, so the rest of the body is not wanted.
-    stream.once('wantTrailers', () => stream.readableEnded || setImmediate(() => stream.close()));
+    // After an early answer gRPC asks for a reset. curl would report that in place of the answer.
+    stream.once('wantTrailers', () => {
+      if (stream.readableEnded) return;
+      if (headers['content-type']?.startsWith('application/grpc')) setImmediate(() => stream.close());
+      else request.resume();
+    });
   }
 }

@@ -2,7 +2,7 @@ import { ScalarType, type DescField, type DescMessage } from '@bufbuild/protobuf
 import { BinaryReader, WireType } from '@bufbuild/protobuf/wire';
 import { ValueSchema } from '@bufbuild/protobuf/wkt';
 import { invalid } from '../core/errors.js';
-import { MAX_NESTING } from '../core/limits.js';
+import { MAX_LIST, MAX_NESTING } from '../core/limits.js';
 import { quote } from '../core/text.js';
 
 // The protobuf decoder makes silent choices: it keeps the last of two members, reads a Value without a kind as null,
@@ -55,6 +55,7 @@ function screenMessage(schema: DescMessage, reader: BinaryReader, end: number, d
   let names: Set<string> | undefined;
   // A bit for each field number; the API's are all below 32.
   let seen = 0;
+  let entries = 0;
   while (reader.pos < end) {
     const [number, wireType] = reader.tag();
     const field = fields[number];
@@ -70,7 +71,8 @@ function screenMessage(schema: DescMessage, reader: BinaryReader, end: number, d
       const bit = field.oneof ? 1 : 1 << number;
       if (seen & bit) throw invalid(`${(field.oneof ?? field).name} is given twice; send it once`);
       seen |= bit;
-    }
+    } else if (field && field.message !== ValueSchema && ++entries > MAX_LIST)
+      throw invalid(`${field.name} has far too many entries; split it`);
     if (field?.message) screenMessage(field.message, reader, endOfNested(reader), depth + 1);
     else reader.skip(wireType, number, MAX_DEPTH);
   }

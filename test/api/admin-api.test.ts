@@ -1,5 +1,8 @@
 import { randomUUID } from 'node:crypto';
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
+import { tempDir } from '../support/cleanup.js';
 import { run } from '../support/cli.js';
 import { startServer, type TestServer } from '../support/server.js';
 import { newCredential } from './clients.js';
@@ -107,6 +110,15 @@ describe('the documented examples, with curl', () => {
     },
   );
 });
+
+test.each(['--http1.1', '--http2-prior-knowledge'])(
+  'curl %s hears a refusal while it still sends',
+  async (version) => {
+    const file = join(tempDir(), 'large.json');
+    writeFileSync(file, Buffer.alloc(6_000_000, ' '));
+    expect((await curl('/api/v1/sign', version, '--data-binary', `@${file}`)).status).toBe(429);
+  },
+);
 
 describe('lists', () => {
   const SET = 'key_set=many';
@@ -260,8 +272,9 @@ describe('bad input names its cause and changes nothing', () => {
       server.rest('POST', KEYS, `{"${credential}":1}`),
       server.rest('POST', KEYS, credential),
       server.rest('POST', '/api/v1/sign', { claims: {}, key_set: credential }),
-      server.rest('GET', KEYS, undefined, { headers: { 'x-request-id': credential }, credential: null }),
+      server.rest('POST', KEYS, { algorithm: 'ES256' }, { headers: { 'x-request-id': credential } }),
     ]);
+    answers.push(await server.rest('GET', '/api/v1/admin/audit-events'));
     await server.rest('GET', KEYS, undefined, { headers: { 'x-request-id': 'last' }, credential: null });
     await expect.poll(() => server.logs.at(-1).request_id).toBe('last');
     expect(JSON.stringify([answers, server.logs])).not.toContain(credential);

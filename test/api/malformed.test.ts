@@ -7,15 +7,16 @@ import { newCredential } from './clients.js';
 import {
   ALL_WIRES,
   GRPC_WIRES,
+  PREFACE,
   SIGN,
   Wire,
   answerOf,
   closed,
-  connected,
   envelope,
   exchange,
   field,
   member,
+  openSocket,
 } from './wire.js';
 
 const MIB = 1024 * 1024;
@@ -81,8 +82,14 @@ describe.each(ALL_WIRES)('%s', (name) => {
       expect((await wire.sign(body)).code).toBe('invalid_argument');
   });
 
-  test('a stranger is refused, and the stream closed, before any body is sent', async () => {
-    const { code, reset } = await answerOf(wire.open({ authorization: 'Bearer kt_wrong' }));
+  test('an endless list is refused before it is decoded', async () => {
+    const path = name === 'REST' ? '/api/v1/sign-batch' : `${SIGN}Batch`;
+    const body = wire.json ? `{"requests":[${Array(10_001).fill('{}')}]}` : Buffer.alloc(4 * MIB, field(1));
+    expect((await wire.sign(body, { ':path': path })).message).toContain('requests has far too many entries');
+  });
+
+  test('a stranger is refused before any body is sent', async () => {
+    const { code, reset } = await wire.withhold({ authorization: 'Bearer kt_wrong' });
     expect([code, reset]).toEqual(['unauthenticated', constants.NGHTTP2_NO_ERROR]);
   });
 
@@ -150,9 +157,8 @@ test('reflection cannot be flooded', async () => {
 
 describe.each(GRPC_WIRES)('the gRPC specification: %s', (name) => {
   let wire: Wire;
-  beforeAll(async () => {
+  beforeAll(() => {
     wire = new Wire(server, name);
-    await connected(wire.session);
   });
 
   test('a call has exactly one message', async () => {
@@ -190,13 +196,42 @@ describe.each(GRPC_WIRES)('the gRPC specification: %s', (name) => {
   });
 
   test.each(['0S', '1n', '20m'])('a grpc-timeout of %s ends a call that waits', async (timeout) => {
-    const stream = wire.open({ 'grpc-timeout': timeout });
-    expect((await answerOf(stream)).code).toBe('deadline_exceeded');
+    expect((await wire.withhold({ 'grpc-timeout': timeout })).code).toBe('deadline_exceeded');
   });
+});
 
-  test('the cap on streams is announced', () => {
-    expect(wire.session.remoteSettings.maxConcurrentStreams).toBe(1024);
-  });
+test.each(['http', 'grpc'] as const)('the %s listener refuses the 1,025th stream', async (listener) => {
+  // Written as frames, since a client library would keep to the cap by itself.
+  const frame = (type: number, flags: number, stream: number, payload = Buffer.of()) => {
+    const head = Buffer.of(0, 0, 0, type, flags, 0, 0, 0, 0);
+    head.writeUIntBE(payload.length, 0, 3);
+    head.writeUInt32BE(stream, 5);
+    return Buffer.concat([head, payload]);
+  };
+  const headers = {
+    ':method': 'POST',
+    ':scheme': 'http',
+    ':authority': 'a',
+    ':path': GET_JWKS[':path'],
+    'content-type': 'application/grpc',
+  };
+  const block = Buffer.from(
+    Object.entries(headers)
+      .map(
+        ([name, value]) =>
+          `\0${String.fromCharCode(name.length)}${name}${String.fromCharCode(value.length)}${value}`,
+      )
+      .join(''),
+  );
+  const streams = Array.from({ length: 1025 }, (_, index) => frame(1, 4, 2 * index + 1, block));
+  const chunks: Buffer[] = [];
+  const socket = openSocket(server.addresses[listener]).on('data', (chunk) => chunks.push(chunk));
+  socket.write(Buffer.concat([Buffer.from(PREFACE), ...streams]));
+  const refused = (stream: number) =>
+    Buffer.concat(chunks).includes(frame(3, 0, stream, Buffer.of(0, 0, 0, constants.NGHTTP2_REFUSED_STREAM)));
+  await expect.poll(() => refused(2049)).toBe(true);
+  expect(refused(2047)).toBe(false);
+  socket.destroy();
 });
 
 test('a compressed flag needs an encoding', async () => {
@@ -213,7 +248,7 @@ test('the Connect specification', async () => {
   expect((await wire.sign(undefined, { 'content-type': 'application/connect+proto' })).status).toBe(415);
   expect((await wire.sign(undefined, { 'connect-timeout-ms': 'soon' })).status).toBe(400);
   expect((await wire.sign(undefined, { 'connect-timeout-ms': '9999999999' })).code).toBe('ok');
-  expect((await answerOf(wire.open({ 'connect-timeout-ms': '20' }))).status).toBe(504);
+  expect((await wire.withhold({ 'connect-timeout-ms': '20' })).status).toBe(504);
 });
 
 describe('HTTP', () => {

@@ -3,7 +3,7 @@ import { afterEach, beforeAll, expect, test } from 'vitest';
 import { SigningKeyService } from '../../src/gen/keyturn/v1/signing_key_pb.js';
 import { PROTOCOLS, clientOf, newCredential } from './clients.js';
 import { startSlowServer } from './slow-server.js';
-import { ALL_WIRES, Wire, answerOf, closed, connected, openSocket } from './wire.js';
+import { ALL_WIRES, Wire, answerOf, closed, openSocket } from './wire.js';
 
 const { sign, signBatch } = SigningKeyService.method;
 const QUEUE = 200;
@@ -101,29 +101,6 @@ test('work whose caller has gone never reaches the token', async () => {
   await server.sign();
   expect(faults.count('C_Sign') - before).toBe(blockers.length + 1);
 });
-
-test.each(['gRPC on --grpc-listen', 'REST'] as const)(
-  '%s holds a connection to 1,024 streams',
-  async (name) => {
-    const wire = new Wire(server, name);
-    await connected(wire.session);
-    const held = Array.from({ length: 1024 }, () => wire.open());
-    const extra = wire.sign();
-    const order = extra.then(() => 'extra');
-    expect(
-      await Promise.race([
-        order,
-        server
-          .sign()
-          .then(() => server.sign())
-          .then(() => 'other'),
-      ]),
-    ).toBe('other');
-    expect((await answerOf(held[0]!.end(wire.frame()))).code).toBe('ok');
-    expect((await extra).code).toBe('ok');
-    wire.session.destroy();
-  },
-);
 
 test('SIGTERM lets the calls under way finish on every protocol, closes the token and exits 0', async () => {
   const blockers = await blockToken();

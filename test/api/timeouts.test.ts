@@ -5,9 +5,18 @@ import { beforeAll, describe, expect, test } from 'vitest';
 import { SigningKeyService } from '../../src/gen/keyturn/v1/signing_key_pb.js';
 import { PROTOCOLS, clientOf } from './clients.js';
 import { startSlowServer } from './slow-server.js';
-import { ALL_WIRES, Wire, answerOf, closed, envelope, exchange, openSession, openSocket } from './wire.js';
+import {
+  ALL_WIRES,
+  PREFACE,
+  Wire,
+  answerOf,
+  closed,
+  envelope,
+  exchange,
+  openSession,
+  openSocket,
+} from './wire.js';
 
-const PREFACE = 'PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0';
 const LISTENERS = ['http', 'grpc', 'public'] as const;
 
 let { server, faults } = {} as Awaited<ReturnType<typeof startSlowServer>>;

@@ -10,6 +10,8 @@ import type { TestServer } from '../support/server.js';
 
 // Requests byte by byte, for what no client library would send.
 
+/** How an HTTP/2 connection starts, with empty settings. */
+export const PREFACE = 'PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0';
 export const SIGN = '/keyturn.v1.SigningKeyService/Sign';
 
 export function openSession(address: string, options?: http2.SecureClientSessionOptions) {
@@ -127,6 +129,12 @@ export class Wire {
       authorization: `Bearer ${this.server.credential}`,
     };
     return this.session.request({ ...usual, ...headers }, { endStream: false }).on('error', () => undefined);
+  }
+
+  /** Sends no body. gRPC's stream must be closed by the server; any other is ended once it has been answered. */
+  withhold(headers: object) {
+    const stream = this.open(headers);
+    return answerOf(this.enveloped ? stream : stream.on('response', () => stream.end()));
   }
 
   /** A SignRequest in this wire's encoding. */
