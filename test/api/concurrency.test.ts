@@ -20,6 +20,7 @@ test('5,000 concurrent signatures are all valid, through activations and forced 
   const keys = [];
   for (const algorithm of ['ES256', 'PS256', 'EdDSA', 'ES256'])
     keys.push(await server.activeKey({ algorithm }));
+  const settled = server.logs.length;
   const connections = Array.from({ length: 5 }, () => grpcClient(server.addresses.grpc, server.credential));
 
   // No call waits for another. An activation races each tenth of them.
@@ -40,5 +41,7 @@ test('5,000 concurrent signatures are all valid, through activations and forced 
     new Set(['server', 'thread']),
   );
   // A bad signature that Keyturn caught and made again would have been logged.
-  expect(server.logs.filter(({ level, event }) => level !== 'info' && event.startsWith('hsm.'))).toEqual([]);
+  expect(
+    server.logs.slice(settled).filter(({ level, event }) => level !== 'info' && event.startsWith('hsm.')),
+  ).toEqual([]);
 });

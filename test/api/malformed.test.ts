@@ -30,7 +30,7 @@ beforeAll(async () => {
 
 afterEach(async () => {
   await server.sign();
-  expect([server.stderr, server.logs.filter(({ level }) => level === 'error')]).toEqual(['', []]);
+  expect([server.stderr, server.logs.filter(({ event }) => event.endsWith('.failed'))]).toEqual(['', []]);
 });
 
 describe.each(ALL_WIRES)('%s', (name) => {

@@ -3,13 +3,13 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import type { TLSSocket } from 'node:tls';
 import { credentials } from '@grpc/grpc-js';
-import { beforeAll, describe, expect, test } from 'vitest';
+import { beforeAll, describe, expect, test, vi } from 'vitest';
 import { ClientService } from '../../src/gen/keyturn/v1/client_pb.js';
 import { loadTls } from '../../src/server/tls.js';
 import { tempDir } from '../support/cleanup.js';
 import { run } from '../support/cli.js';
 import { grpcClient } from '../support/grpc.js';
-import { TestServer, startServer } from '../support/server.js';
+import { TestServer, startServer, type Deployment } from '../support/server.js';
 import { certificate, type Certificate } from './certificates.js';
 import { ALL_WIRES, Wire, connected, exchange, type WireName } from './wire.js';
 
@@ -32,6 +32,13 @@ function saved(content: string | Buffer) {
 const files = { cert: saved(own.cert), key: saved(own.key), clientCa: saved(ca.cert) };
 const TLS = ['--tls-cert', files.cert, '--tls-key', files.key];
 
+/** The harness's own calls, which would wait for the token, do not trust this CA. */
+async function serve(deployment: Deployment, args: string[]) {
+  const started = await new TestServer(deployment, { args }).listening;
+  await vi.waitUntil(() => started.events('hsm.ready').length, { timeout: 60_000 });
+  return started;
+}
+
 let server: TestServer;
 beforeAll(async () => {
   const plain = await startServer();
@@ -48,7 +55,7 @@ beforeAll(async () => {
     });
   await plain.stop();
   const args = [...TLS, '--tls-client-ca', files.clientCa, '--public-listen', '127.0.0.1:0'];
-  server = await new TestServer(plain.deployment, { args }).listening;
+  server = await serve(plain.deployment, args);
 });
 
 const connect = (name: WireName, shown?: Certificate, to = server) =>
@@ -161,7 +168,7 @@ test('SIGHUP takes new files, keeps the old ones if they are unfit, and drops no
 
 test('without --tls-client-ca a certificate names nobody', async () => {
   expect(await server.stop()).toBe(0);
-  const oneWay = await new TestServer(server.deployment, { args: TLS }).listening;
+  const oneWay = await serve(server.deployment, TLS);
   for (const name of BOTH) {
     expect(await signer(connect(name, undefined, oneWay), {})).toBe('admin');
     expect(await signer(connect(name, byDns, oneWay))).toBe('unauthenticated');
