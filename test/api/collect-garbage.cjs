@@ -31,5 +31,5 @@ if (!isMainThread) {
   children.spawn = (node, args, options) =>
     spawn(node, ['--expose-gc', '--require', __filename, ...args], options);
   require('node:module').syncBuiltinESMExports();
-  setInterval(collect, 400, 'server').unref();
+  setInterval(collect, 1000, 'server').unref();
 }

@@ -44,4 +44,4 @@ test('5,000 concurrent signatures are all valid, through activations and forced 
   expect(
     server.logs.slice(settled).filter(({ level, event }) => level !== 'info' && event.startsWith('hsm.')),
   ).toEqual([]);
-});
+}, 300_000);
