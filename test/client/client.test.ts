@@ -159,6 +159,17 @@ test('a deadline, an abort and close each end a call', async () => {
   expect((await retrying).code).toBe('canceled');
 });
 
+test('close lets a call on the wire finish', async () => {
+  faults.pause('C_Sign');
+  const closing = connect();
+  const call = closing.sign({ sub: 'last' });
+  await expect.poll(() => faults.stopped('C_Sign')).toBeGreaterThan(0);
+  closing.close();
+  faults.resume('C_Sign');
+  expect(decodeJwt((await call).token).sub).toBe('last');
+  expect((await failureOf(closing.sign({}))).code).toBe('canceled');
+});
+
 test('calls wait out a token that is away, and a batch keeps its other results', async () => {
   faults.remove();
   const entries = [{ claims: { sub: 'a' } }, { claims: {}, keySet: 'absent' }];
