@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 import { backUp } from '../../src/store/backup.js';
 import { tempDir } from '../support/cleanup.js';
 import { CLI, keyturn, run } from '../support/cli.js';
-import { TestServer, startServer } from '../support/server.js';
+import { startServer } from '../support/server.js';
 import { addHistory, addKeys, everything, intent, newFile, open, raw } from './support.js';
 
 test('a backup of a busy service restores its keys and credentials', async () => {
@@ -25,7 +25,7 @@ test('a backup of a busy service restores its keys and credentials', async () =>
   await server.stop('SIGKILL');
   for (const suffix of ['', '-wal', '-shm']) rmSync(database + suffix);
   copyFileSync(file, database);
-  const restored = await new TestServer(server.deployment).listening;
+  const restored = await startServer({ deployment: server.deployment });
   await restored.verify(token);
   expect((await restored.sign()).kid).toBe(key.kid);
   expect((await restored.rest('GET', '/api/v1/admin/clients/late')).status).toBe(404);

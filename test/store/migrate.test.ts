@@ -4,7 +4,7 @@ import { beforeAll, expect, test } from 'vitest';
 import { transfer } from '../../src/store/transfer.js';
 import { keyturn, run } from '../support/cli.js';
 import { Postgres, postgresProgram } from '../support/postgres.js';
-import { TestServer, startServer } from '../support/server.js';
+import { startServer } from '../support/server.js';
 import { addHistory, addKeys, everything, newFile, open, raw } from './support.js';
 
 let postgres: Postgres;
@@ -45,7 +45,7 @@ test('a service moves to PostgreSQL, and through pg_dump, with its keys and cred
   const original = await everything(await open(database));
   for (const copy of [url, restored]) expect(await everything(await open(copy))).toStrictEqual(original);
 
-  const moved = await new TestServer({ ...server.deployment, database: restored }).listening;
+  const moved = await startServer({ deployment: { ...server.deployment, database: restored } });
   await moved.verify(token);
   expect((await moved.sign()).kid).toBe(key.kid);
   const next = await moved.activeKey();
