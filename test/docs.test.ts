@@ -27,7 +27,7 @@ function makeTools() {
     writeFileSync(join(directory, name), `#!/bin/sh\n${body}\n`, { mode: 0o755 });
   script('keyturn', `exec '${process.execPath}' '${CLI}' "$@"`);
   script('npx', '[ "$1" = keyturn ] && exec "$@"');
-  writeFileSync(join(directory, '.curlrc'), 'fail-with-body\nsilent\nshow-error\nnoproxy = 127.0.0.1\n');
+  writeFileSync(join(directory, '.curlrc'), 'fail\nsilent\nshow-error\nnoproxy = 127.0.0.1\n');
   return directory;
 }
 
