@@ -51,6 +51,8 @@ async function runAsTyped(commands: string) {
   const [cwd, tools] = [tempDir(), makeTools()];
   const { http, grpc, stop } = await startDev(cwd);
   const script = commands
+    // curl refuses it together with the `fail` of .curlrc.
+    .replaceAll('--fail-with-body', '--fail')
     .replace(/(127\.0\.0\.1|localhost):8480/g, http)
     .replace(/(127\.0\.0\.1|localhost):8481/g, grpc);
   const env = {
