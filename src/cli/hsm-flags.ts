@@ -32,7 +32,10 @@ export function hsmFlags(): Option[] {
     flag('--hsm-timeout <duration>', 'for one call to the token; key generation gets 24 times as long')
       .argParser(milliseconds)
       .default(HSM_DEFAULTS.timeout, '5s'),
-    switchFlag('--hsm-verify-all', 'verify every ECDSA signature, not a sample; the others always are'),
+    switchFlag(
+      '--hsm-verify-all',
+      'verify every ECDSA signature, not the last of each run; the others always are',
+    ),
     flag('--max-queue <n>', 'signatures that may wait for the token')
       .argParser(wholeNumber(1, 1_000_000))
       .default(HSM_DEFAULTS.maxQueue),

@@ -163,9 +163,7 @@ export class Dispatcher {
 
     signatures.forEach((signature, index) => {
       const { job, binding } = sent[index] as Sent;
-      // An ECDSA signature made just before a bad one may have gone unchecked.
-      if (fault?.kind === 'refused' && binding === next?.binding) this.queue.putBack(job.waiter.flow, job);
-      else job.resolve(signature);
+      job.resolve(signature);
       binding.cost += (milliseconds / signatures.length - binding.cost) / 8;
     });
     this.schedule();

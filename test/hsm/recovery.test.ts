@@ -92,6 +92,20 @@ test.each(['RS256', 'EdDSA', 'ES256'] as const)(
   },
 );
 
+test('a token that turns faulty in a burst of ES256 lets no bad signature out', async () => {
+  const { hsm, key } = await signing();
+  for (let round = 0; round < 5; round++) {
+    const calls = faults.count('C_Sign');
+    const burst = Promise.all(Array.from({ length: 3000 }, () => hsm.outcome(key)));
+    await expect.poll(() => faults.count('C_Sign'), { interval: 1 }).toBeGreaterThan(calls + 100);
+    faults.set({ corruptSignatures: -1 });
+    const expected = ['signed', 'failed_precondition', 'unavailable'];
+    expect((await burst).filter((outcome) => !expected.includes(outcome))).toEqual([]);
+    faults.heal();
+    await expect.poll(() => hsm.outcome(key)).toBe('signed');
+  }
+});
+
 test('claims that are too long for the token fail their own call, and start no recovery', async () => {
   const { hsm, key } = await signing({}, 'EdDSA');
   faults.fail('C_Sign', 'CKR_DATA_LEN_RANGE');

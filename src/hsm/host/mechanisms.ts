@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto';
+import { hash } from 'node:crypto';
 import pkcs11js from 'pkcs11js';
 import type { Algorithm, Hash } from '../../core/algorithms.js';
 
@@ -17,25 +17,25 @@ export const SCHEMES = {
   eddsa: { keyType: CKK_EC_EDWARDS, generate: CKM_EC_EDWARDS_KEY_PAIR_GEN, sign: CKM_EDDSA },
 } satisfies Record<Algorithm['scheme'], unknown>;
 
-/** `digestInfo` is the DER prefix from RFC 8017, section 9.2. */
-const HASHES: Record<Hash, { hashAlg: number; mgf: number; bytes: number; digestInfo: Buffer }> = {
+/** `digestInfo` is the DER prefix from RFC 8017, section 9.2, in hex. */
+const HASHES: Record<Hash, { hashAlg: number; mgf: number; bytes: number; digestInfo: string }> = {
   sha256: {
     hashAlg: pkcs11js.CKM_SHA256,
     mgf: pkcs11js.CKG_MGF1_SHA256,
     bytes: 32,
-    digestInfo: Buffer.from('3031300d060960864801650304020105000420', 'hex'),
+    digestInfo: '3031300d060960864801650304020105000420',
   },
   sha384: {
     hashAlg: pkcs11js.CKM_SHA384,
     mgf: pkcs11js.CKG_MGF1_SHA384,
     bytes: 48,
-    digestInfo: Buffer.from('3041300d060960864801650304020205000430', 'hex'),
+    digestInfo: '3041300d060960864801650304020205000430',
   },
   sha512: {
     hashAlg: pkcs11js.CKM_SHA512,
     mgf: pkcs11js.CKG_MGF1_SHA512,
     bytes: 64,
-    digestInfo: Buffer.from('3051300d060960864801650304020305000440', 'hex'),
+    digestInfo: '3051300d060960864801650304020305000440',
   },
 };
 
@@ -48,8 +48,9 @@ export function signingMechanism(algorithm: Algorithm): pkcs11js.Mechanism {
 }
 
 /** What the token is given to sign for a message. */
-export function dataToSign(algorithm: Algorithm, message: Buffer): Buffer {
-  if (algorithm.scheme === 'eddsa') return message;
-  const digest = createHash(algorithm.hash).update(message).digest();
-  return algorithm.scheme === 'pkcs1' ? Buffer.concat([HASHES[algorithm.hash].digestInfo, digest]) : digest;
+export function dataToSign(algorithm: Algorithm, message: string): Buffer {
+  if (algorithm.scheme === 'eddsa') return Buffer.from(message);
+  // By way of hex, since a digest in a buffer of its own takes longer to allocate than to compute.
+  const prefix = algorithm.scheme === 'pkcs1' ? HASHES[algorithm.hash].digestInfo : '';
+  return Buffer.from(prefix + hash(algorithm.hash, message), 'hex');
 }

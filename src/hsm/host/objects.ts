@@ -8,7 +8,7 @@ import { readFlag, readName, readPublicKey, readType } from './attributes.js';
 import type { Connection } from './connection.js';
 import { refusal } from './faults.js';
 import { SCHEMES } from './mechanisms.js';
-import { SigningKey } from './signing-key.js';
+import { MISMATCH, SigningKey } from './signing-key.js';
 
 const PRIVATE = { class: pkcs11js.CKO_PRIVATE_KEY };
 const PUBLIC = { class: pkcs11js.CKO_PUBLIC_KEY };
@@ -56,8 +56,9 @@ export function bind(connection: Connection, key: HsmKey): string {
     const handle = candidate.handle.toString('hex');
     try {
       // With its spaces, this can never be part of a JWT.
-      new SigningKey({ ...key, handle }).sign(lib, session, `keyturn key check ${randomUUID()}`, true);
-      return handle;
+      const [signer, input] = [new SigningKey({ ...key, handle }), `keyturn key check ${randomUUID()}`];
+      if (signer.verifies(input, signer.sign(lib, session, input))) return handle;
+      failure = MISMATCH;
     } catch (error) {
       failure = error;
     }

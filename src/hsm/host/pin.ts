@@ -2,7 +2,7 @@ import { createHmac } from 'node:crypto';
 import { readFileSync, statSync } from 'node:fs';
 import type graphene from 'graphene-pk11';
 import pkcs11js from 'pkcs11js';
-import { KeyturnError, messageOf, systemCodeOf } from '../../core/errors.js';
+import { messageOf, systemCodeOf } from '../../core/errors.js';
 import { decodeText } from '../../core/text.js';
 import { Fault, type ConnectArgs } from '../protocol.js';
 import { returnValueOf } from './faults.js';
@@ -33,8 +33,7 @@ export function readPinFile(path: string): string {
     if (!statSync(path).isFile()) throw new Error('it is not a regular file');
     text = decodeText('it', readFileSync(path));
   } catch (error) {
-    const cause = error instanceof KeyturnError ? undefined : systemCodeOf(error);
-    throw misconfigured(`cannot read ${source}: ${cause ?? messageOf(error)}`);
+    throw misconfigured(`cannot read ${source}: ${systemCodeOf(error) ?? messageOf(error)}`);
   }
   return checkPin(source, text);
 }

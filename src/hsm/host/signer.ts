@@ -1,7 +1,7 @@
-import type { BoundKey, Frame, FrameResult, SignerOperations } from '../protocol.js';
+import type { BoundKey, FaultData, Frame, FrameResult, SignerOperations } from '../protocol.js';
 import { faultOf, refusal, returnValueOf } from './faults.js';
 import { lib, load } from './library.js';
-import { SigningKey } from './signing-key.js';
+import { MISMATCH, SigningKey } from './signing-key.js';
 
 /** A frame ends here, so that a token turned slow is not taken for a hung one. */
 const FRAME_MS = 50;
@@ -30,22 +30,45 @@ function explained(error: unknown): unknown {
     : error;
 }
 
+/**
+ * How many of the signatures, from the first, may leave. A faulty RSA or Ed25519 signature can give away the private
+ * key, so each is checked. Checking ECDSA costs more than signing, so a key's last signature vouches for those before
+ * it: a wrong key, or any fault that lasts, still lets none out.
+ */
+function countSound(jobs: [SigningKey, string][], signatures: string[], verifyAll: boolean): number {
+  const isSound = (index: number): boolean => {
+    const [key, input] = jobs[index] as [SigningKey, string];
+    return key.verifies(input, signatures[index] as string);
+  };
+  const vouched = new Set<SigningKey>();
+  for (let index = signatures.length - 1; index >= 0; index--) {
+    const [key] = jobs[index] as [SigningKey, string];
+    if (vouched.has(key)) continue;
+    if (!isSound(index)) return signatures.findIndex((_, earlier) => earlier === index || !isSound(earlier));
+    if (key.algorithm.scheme === 'ecdsa' && !verifyAll) vouched.add(key);
+  }
+  return signatures.length;
+}
+
 function sign(frame: Frame): FrameResult {
   const started = performance.now();
   const session = Buffer.from(frame.session, 'hex');
   const frameKeys = frame.keys.map(signingKey);
-  const result: FrameResult = { signatures: [], milliseconds: 0 };
+  const jobs = frame.jobs.map(([index, input]) => [frameKeys[index], input] as [SigningKey, string]);
+  const signatures: string[] = [];
+  let fault: FaultData | undefined;
   try {
-    for (const [index, input] of frame.jobs) {
-      const key = frameKeys[index];
-      if (!key || result.milliseconds > FRAME_MS) break;
-      result.signatures.push(key.sign(lib, session, input, frame.verifyAll));
-      result.milliseconds = performance.now() - started;
+    for (const [key, input] of jobs) {
+      signatures.push(key.sign(lib, session, input));
+      if (performance.now() - started > FRAME_MS) break;
     }
   } catch (error) {
-    result.fault = faultOf(explained(error));
+    fault = faultOf(explained(error));
   }
-  return result;
+  // After a fault the last signature vouches for nothing.
+  const sound = countSound(jobs, signatures, frame.verifyAll || fault !== undefined);
+  if (sound < signatures.length) fault = MISMATCH.data;
+  return { signatures: signatures.slice(0, sound), milliseconds: performance.now() - started, fault };
 }
 
 export const signerOperations: SignerOperations = {

@@ -6,22 +6,19 @@ import { fixedWidth } from './bytes.js';
 import { refusal } from './faults.js';
 import { dataToSign, signingMechanism } from './mechanisms.js';
 
-/**
- * Checking an ECDSA signature costs more than making one, so a burst is sampled. A module that reconnects behind our
- * back, and so gives a handle to another key, takes longer than this to do it.
- */
-const SAMPLE_MS = 10;
-
 const output = Buffer.allocUnsafe(2048);
+
+export const MISMATCH = refusal(
+  "the token's signature does not match the published public key: the private key differs, or the token is faulty",
+);
 
 /** A private key's handle, with the public key that its signatures are held against. */
 export class SigningKey {
-  private readonly algorithm: Algorithm;
+  readonly algorithm: Algorithm;
   private readonly handle: Buffer;
   private readonly mechanism: pkcs11js.Mechanism;
   private readonly verifier: VerifyKeyObjectInput;
   private readonly signatureBytes: number;
-  private verifiedAt = -Infinity;
 
   constructor({ algorithm, handle, publicKey }: BoundKey) {
     this.algorithm = ALGORITHMS[algorithm];
@@ -39,24 +36,24 @@ export class SigningKey {
       publicKey.kty === 'RSA' ? Buffer.byteLength(publicKey.n, 'base64url') : 2 * CURVES[publicKey.crv].bytes;
   }
 
-  /** A faulty RSA or Ed25519 signature can give away the private key, so each of those is always checked. */
-  sign(lib: pkcs11js.PKCS11, session: Buffer, input: string, verifyAll: boolean): string {
-    const message = Buffer.from(input);
+  /** Returns the signature in base64url, unchecked. */
+  sign(lib: pkcs11js.PKCS11, session: Buffer, input: string): string {
     lib.C_SignInit(session, this.mechanism, this.handle);
-    const raw = lib.C_Sign(session, dataToSign(this.algorithm, message), output);
-    const signature = raw.length === this.signatureBytes ? raw : this.widened(raw);
+    const raw = lib.C_Sign(session, dataToSign(this.algorithm, input), output);
+    if (raw.length === this.signatureBytes) return raw.toString('base64url');
+    const signature = this.widened(raw).toString('base64url');
+    // How it was cut short is a guess.
+    if (!this.verifies(input, signature)) throw MISMATCH;
+    return signature;
+  }
 
-    const sampled = this.algorithm.scheme === 'ecdsa' && !verifyAll && signature === raw;
-    if (!sampled || performance.now() - this.verifiedAt >= SAMPLE_MS) {
-      this.verifiedAt = -Infinity;
-      if (!verify(this.algorithm.hash, message, this.verifier, signature)) {
-        throw refusal(
-          "the token's signature does not match the published public key: the private key differs, or the token is faulty",
-        );
-      }
-      this.verifiedAt = performance.now();
-    }
-    return signature.toString('base64url');
+  verifies(input: string, signature: string): boolean {
+    return verify(
+      this.algorithm.hash,
+      Buffer.from(input),
+      this.verifier,
+      Buffer.from(signature, 'base64url'),
+    );
   }
 
   /** PKCS#11 lets a token drop leading zeros; JWS does not. */
