@@ -53,7 +53,11 @@ export function checkProfile(profile: ClientProfile, now: number, before?: Clien
   if (expiresAt !== null && expiresAt !== before?.expiresAt && expiresAt <= now) {
     throw invalid('expires_at is in the past; to stop a client now, delete it');
   }
-  if (certificateName !== null) checkName('certificate_name', certificateName, 1024);
+  if (certificateName !== null && !/^[\x21-\x7e]{1,1024}$/.test(certificateName)) {
+    throw invalid(
+      'certificate_name must be a URI or DNS name as a certificate holds it: up to 1,024 ASCII characters, no spaces',
+    );
+  }
 }
 
 export function isExpired(client: Client, now: number): boolean {

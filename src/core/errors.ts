@@ -56,5 +56,6 @@ export function messageOf(error: unknown): string {
 
 /** The `code` that Node and the database drivers put on their errors. */
 export function systemCodeOf(error: unknown): string | undefined {
+  if (error instanceof KeyturnError) return undefined;
   return error instanceof Error && 'code' in error && typeof error.code === 'string' ? error.code : undefined;
 }

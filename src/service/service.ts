@@ -93,7 +93,9 @@ export class Service {
     try {
       const { ring, active } = this.keyring.get(kubernetesKeySet);
       checkKubernetesSet(ring.set);
-      if (active) checkKubernetesAlgorithm(kubernetesKeySet, active.algorithm);
+      // A pending key may take over without being asked for.
+      for (const key of [active ?? [], pendingKeys(ring)].flat())
+        checkKubernetesAlgorithm(kubernetesKeySet, key.algorithm);
     } catch (error) {
       throw new ConfigError(`--kubernetes-key-set: ${messageOf(error)}`);
     }

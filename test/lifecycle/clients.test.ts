@@ -38,6 +38,7 @@ test.each([
   [{ name: 'admin ' }, 'space'],
   [{ name: 'a\nb' }, 'control character'],
   [{ name: '..' }, 'name'],
+  [{ certificate_name: 'bücher.example' }, 'ASCII'],
   [{ scopes: [] }, 'scopes'],
   [{ scopes: ['root'] }, '"root"'],
   [{ expires_at: '2020-01-01T00:00:00Z' }, 'in the past'],

@@ -190,6 +190,14 @@ describe('at start-up', () => {
     expect(readFileSync(socket, 'utf8')).toBe('precious');
   });
 
+  test('a set is refused for a pending key that could take over', async () => {
+    const other = await startServer();
+    await other.admin('POST', 'signing-keys', { algorithm: 'EdDSA' });
+    await other.stop();
+    const args = ['--kubernetes-socket', join(other.deployment.directory, 'signer.sock')];
+    await expect(new TestServer(other.deployment, { args }).listening).rejects.toThrow('refuses EdDSA');
+  });
+
   test.each([
     ['default', /ended with 78.*refuses PS256; use one of RS256, ES256/],
     ['missing', /ended with 78.*--kubernetes-key-set: there is no key set "missing"/],
