@@ -54,14 +54,23 @@ export function checkClaimValues(claims: JsonObject): void {
   }
 }
 
+function fold(name: string): string {
+  return name.toLowerCase().toUpperCase();
+}
+
+/** Spares most pairs of names the folding: two ASCII characters that differ by more than case settle it. */
+function mayFoldAlike(a: number, b: number): boolean {
+  return a > 0x7f || b > 0x7f || (a | 0x20) === (b | 0x20);
+}
+
 /**
  * The claim, if any, that only case sets apart from `guarded`. Go's encoding/json reads `Sub` and `ſub` as `sub`,
  * so such a claim could replace a checked one at the verifier.
  */
 export function lookAlikeOf(guarded: string, claims: JsonObject): string | undefined {
-  const fold = (name: string): string => name.toLowerCase().toUpperCase();
   for (const name of Object.keys(claims)) {
-    if (name.length === guarded.length && name !== guarded && fold(name) === fold(guarded)) return name;
+    if (name.length !== guarded.length || name === guarded) continue;
+    if (mayFoldAlike(name.charCodeAt(0), guarded.charCodeAt(0)) && fold(name) === fold(guarded)) return name;
   }
   return undefined;
 }

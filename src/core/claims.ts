@@ -1,7 +1,7 @@
 import { checkClaimValues, lookAlikeOf } from './claim-values.js';
 import { checkDuration, formatDuration } from './duration.js';
 import { invalid } from './errors.js';
-import { isJsonObject, parseJson, type JsonObject } from './json.js';
+import { isJsonObject, merged, parseJson, type JsonObject } from './json.js';
 import { MAX_CLAIMS_BYTES } from './limits.js';
 import { denied, enforceClaims, type Policy } from './policy.js';
 import type { Settings } from './settings.js';
@@ -72,7 +72,7 @@ function checkComplete(claims: JsonObject, rules: ClaimRules): number {
 export function preparePayload(given: JsonObject, ttl: number | undefined, rules: ClaimRules): Payload {
   const { settings, policy } = rules;
   checkClaimValues(given);
-  const claims = policy ? enforceClaims(policy, given) : { ...given };
+  const claims = policy ? enforceClaims(policy, given) : merged(given);
   const now = Math.floor(rules.now / 1000);
   if (ttl !== undefined) {
     if (claims.exp !== undefined) throw invalid('give either ttl or the claim "exp", not both');

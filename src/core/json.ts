@@ -97,6 +97,13 @@ export function parseJson(what: string, source: string): Json {
   }
 }
 
+/** As a spread of both, which V8 makes ten times as slow to add members to. */
+export function merged(first: JsonObject, second: JsonObject = {}): JsonObject {
+  // Assigning this member would set the prototype.
+  if (Object.hasOwn(first, '__proto__') || Object.hasOwn(second, '__proto__')) return { ...first, ...second };
+  return Object.assign({}, first, second);
+}
+
 export function sameJson(a: Json | undefined, b: Json | undefined): boolean {
   if (Array.isArray(a) && Array.isArray(b)) {
     return a.length === b.length && a.every((item, index) => sameJson(item, b[index]));

@@ -1,7 +1,7 @@
 import { checkClaimValues, lookAlikeOf } from './claim-values.js';
 import { checkDuration } from './duration.js';
 import { KeyturnError, invalid } from './errors.js';
-import { sameJson, type Json, type JsonObject } from './json.js';
+import { merged, sameJson, type Json, type JsonObject } from './json.js';
 import { MAX_CLAIMS_BYTES } from './limits.js';
 import { checkName, quote } from './text.js';
 
@@ -101,7 +101,7 @@ export function enforceKeySet(policy: Policy | null, name: string): void {
 
 /** Returns the claims with the policy's fixed ones added, or refuses them. Their types are already checked. */
 export function enforceClaims(policy: Policy, given: JsonObject): JsonObject {
-  const claims = { ...given, ...policy.fixedClaims };
+  const claims = merged(given, policy.fixedClaims);
   for (const [claim, value] of Object.entries(policy.fixedClaims)) {
     if (Object.hasOwn(given, claim) && !sameJson(given[claim], value)) {
       throw denied(`claim ${quote(claim)} is fixed by this client's policy; leave it out`);

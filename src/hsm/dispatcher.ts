@@ -28,8 +28,8 @@ interface Sent {
 }
 
 /** A frame is long enough to spread the cost of the trip, and short enough that a newcomer hardly waits. */
-const FRAME_MS = 2;
-const FRAME_JOBS = 32;
+const FRAME_MS = 10;
+const FRAME_JOBS = 64;
 /** A second frame keeps a thread busy while the answer to its first travels. */
 const FRAMES_IN_FLIGHT = 2;
 /** One for each step of recovery. */

@@ -24,7 +24,7 @@ export async function rates({ rounds, seconds, compare, only }: Settings) {
           : undefined;
         if (!`${name}, ${algorithm}`.match(only)) continue;
         // Long enough for V8 to have compiled the path.
-        await subject.rate({ way, batch }, 1, { shape });
+        await subject.rate({ way, batch }, way === WAYS[0] ? 6 : 3, { shape });
         measurements[name] = async () => (await subject.rate({ way, batch }, seconds, { shape })).signed;
       }
     }
