@@ -1,3 +1,4 @@
+import type { Readable } from 'node:stream';
 import { promisify } from 'node:util';
 import { gunzip, inflate } from 'node:zlib';
 import { KeyturnError, systemCodeOf } from '../core/errors.js';
@@ -5,17 +6,16 @@ import { MAX_ANONYMOUS_BYTES, MAX_REQUEST_BYTES } from '../core/limits.js';
 import type { Rpc } from '../service/rpc.js';
 import { CALLER_GONE } from './call.js';
 import { headerOf, type Request, type Response } from './exchange.js';
-import { BrokenFrame, NOT_ONE_MESSAGE, UnknownEncoding } from './grpc-wire.js';
+import { BrokenFrame, ENVELOPE_BYTES, NOT_ONE_MESSAGE, UnknownEncoding } from './grpc-wire.js';
 
-const ENVELOPE_BYTES = 5;
 const DECOMPRESSORS = new Map([
   ['gzip', promisify(gunzip)],
   ['deflate', promisify(inflate)],
 ]);
 
-/** The largest request, once decompressed. Health and reflection have no Rpc. */
-export function limitOf(rpc: Rpc | undefined): number {
-  return !rpc || rpc.scope === 'none' ? MAX_ANONYMOUS_BYTES : MAX_REQUEST_BYTES;
+/** The largest request, once decompressed. */
+export function limitOf({ scope }: Rpc): number {
+  return scope === 'none' ? MAX_ANONYMOUS_BYTES : MAX_REQUEST_BYTES;
 }
 
 function tooLarge(limit: number): KeyturnError {
@@ -23,21 +23,34 @@ function tooLarge(limit: number): KeyturnError {
   return new KeyturnError('resource_exhausted', message);
 }
 
+/** Gathers a body, and calls back with it or with why not. Only the first call back counts. */
+export function collect(
+  source: Readable & { aborted: boolean },
+  limit: number,
+  framing: number,
+  resolve: (bytes: Buffer) => void,
+  reject: (error: KeyturnError) => void,
+): void {
+  const chunks: Buffer[] = [];
+  let size = 0;
+  source.on('data', (chunk: Buffer) => {
+    // The rest is read and dropped, since a caller that is still sending may not hear the answer.
+    if ((size += chunk.length) <= limit + framing) chunks.push(chunk);
+    else reject(tooLarge(limit));
+  });
+  source.on('end', () => {
+    // HTTP/2 ends the body of a stream that was reset, and what has come so far may well parse.
+    if (source.aborted) reject(CALLER_GONE);
+    else resolve(chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks));
+  });
+}
+
 function readRaw(request: Request, response: Response, limit: number, framing = 0): Promise<Buffer> {
   return new Promise((resolve, reject) => {
     if (Number(request.headers['content-length']) > limit + framing) throw tooLarge(limit);
     if (request.destroyed) throw CALLER_GONE;
     if (request.headers.expect !== undefined) response.writeContinue();
-    const chunks: Buffer[] = [];
-    let size = 0;
-    request.on('data', (chunk: Buffer) => {
-      // The rest is read and dropped, since a caller that is still sending may not hear the answer.
-      if ((size += chunk.length) <= limit + framing) chunks.push(chunk);
-      else reject(tooLarge(limit));
-    });
-    // HTTP/2 ends the body of a stream that was reset, and what has come so far may well parse.
-    // eslint-disable-next-line @typescript-eslint/no-deprecated
-    request.on('end', () => (request.aborted ? reject(CALLER_GONE) : resolve(Buffer.concat(chunks))));
+    collect(request, limit, framing, resolve, reject);
     response.once('close', () => reject(CALLER_GONE));
   });
 }
@@ -61,15 +74,18 @@ export async function readBody(request: Request, response: Response, limit: numb
   return decompress(await readRaw(request, response, limit), encoding, limit);
 }
 
-/** The one message of a gRPC or gRPC-Web call. */
-export async function readEnvelope(request: Request, response: Response, limit: number): Promise<Buffer> {
-  const bytes = await readRaw(request, response, limit, ENVELOPE_BYTES);
+/** The one message in the body of a gRPC or gRPC-Web call. */
+export function openEnvelope(bytes: Buffer, limit: number, encoding = 'identity'): Buffer | Promise<Buffer> {
   const message = bytes.subarray(ENVELOPE_BYTES);
   const length = bytes.length < ENVELOPE_BYTES ? -1 : bytes.readUInt32BE(1);
   if (length > limit) throw tooLarge(limit);
   if (length !== message.length) throw NOT_ONE_MESSAGE;
   if (bytes[0] === 0) return message;
-  const encoding = headerOf(request, 'grpc-encoding') ?? 'identity';
   if (bytes[0] === 1 && encoding !== 'identity') return decompress(message, encoding, limit);
   throw new BrokenFrame("the message's compressed flag must be 0, or 1 together with a grpc-encoding");
+}
+
+export async function readEnvelope(request: Request, response: Response, limit: number): Promise<Buffer> {
+  const bytes = await readRaw(request, response, limit, ENVELOPE_BYTES);
+  return openEnvelope(bytes, limit, headerOf(request, 'grpc-encoding'));
 }

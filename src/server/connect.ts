@@ -21,9 +21,9 @@ import { messageFromJson } from './from-json.js';
 import type { Gate } from './gate.js';
 import {
   ACCEPT_ENCODING,
-  BrokenFrame,
   LONGEST_TIMER_MS,
   NO_SUCH_METHOD,
+  grpcStatusOf,
   sendTrailersOnly,
   statusHeaders,
   timeoutOf,
@@ -77,7 +77,7 @@ async function serve(
     return answer;
   } catch (error) {
     const { code, message } = error as KeyturnError;
-    const status = enveloped && error instanceof BrokenFrame ? Code.Internal : codeFromString(code);
+    const status = enveloped ? grpcStatusOf(error as KeyturnError) : codeFromString(code);
     // In the error itself, where a gRPC client looks for them.
     throw new ConnectError(message, status, call.headers);
   }

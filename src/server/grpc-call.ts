@@ -1,12 +1,14 @@
-import type { IncomingHttpHeaders, ServerHttp2Stream } from 'node:http2';
-import { toBinary, type Message } from '@bufbuild/protobuf';
+import { constants, type IncomingHttpHeaders, type ServerHttp2Stream } from 'node:http2';
+import type { Message } from '@bufbuild/protobuf';
 import { Metadata, status, type ServerInterceptingCallInterface as Stream } from '@grpc/grpc-js';
 import { KeyturnError } from '../core/errors.js';
 import type { Caller, Rpc } from '../service/rpc.js';
+import { collect, limitOf, openEnvelope } from './body.js';
 import { CALLER_GONE, DEADLINE_PASSED, ServerCall } from './call.js';
 import { decodeBinary } from './decoding.js';
+import { encodeBinary } from './encoding.js';
 import type { Gate } from './gate.js';
-import { NOT_ONE_MESSAGE } from './grpc-wire.js';
+import { ENVELOPE_BYTES, grpcStatusOf } from './grpc-wire.js';
 import { subjectAltNameOf } from './tls.js';
 
 /** A call as HTTP/2 sees it. grpc-js's own metadata lacks the headers that it finds malformed. */
@@ -18,6 +20,11 @@ export interface Opened {
 
 const TOO_SLOW = new KeyturnError('deadline_exceeded', 'the request did not arrive within --request-timeout');
 const OK = { code: status.OK, details: '' };
+const ignore = (): void => undefined;
+
+function stopReading(stream: ServerHttp2Stream): ServerHttp2Stream {
+  return stream.removeAllListeners('data').removeAllListeners('end');
+}
 
 function metadataOf({ headers }: ServerCall): Metadata {
   const metadata = new Metadata();
@@ -26,8 +33,8 @@ function metadataOf({ headers }: ServerCall): Metadata {
 }
 
 /**
- * Serves one unary call straight from grpc-js's stream. Its own handlers would read the body before the credential
- * is checked, and cost more than an ES256 signature.
+ * Serves one unary call. grpc-js keeps the deadline and writes the answer. The request is read here, as on the other
+ * listener: grpc-js's own handlers would read it before the credential is checked, and inflate every message in it.
  */
 export function serveStream(
   stream: Stream,
@@ -36,58 +43,58 @@ export function serveStream(
   gate: Gate,
   timeout: number,
 ): void {
-  const { input, output } = rpc.method;
   const call = new ServerCall({
     header: (name) => headers[name] as string | undefined,
     subjectAltName: () => subjectAltNameOf(raw.session),
     caller,
   });
-  let bytes: Buffer | undefined;
-  let arrived: (error?: KeyturnError) => void = () => undefined;
+  let failRead: (error: KeyturnError) => void = ignore;
+  let answered = false;
+  // First for the request to arrive, then for the answer to be taken.
+  const timer = setTimeout(
+    () => (answered ? raw.close(constants.NGHTTP2_CANCEL) : failRead(TOO_SLOW)),
+    timeout,
+  );
+  stopReading(raw).on('close', () => {
+    clearTimeout(timer);
+    // A closed stream outlives the young generation, and would take the whole call along.
+    stopReading(raw).removeAllListeners('close');
+  });
 
-  const read = (): Promise<Message> =>
-    new Promise<Buffer>((resolve, reject) => {
+  const read = async (): Promise<Message> => {
+    const limit = limitOf(rpc);
+    const body = await new Promise<Buffer>((resolve, reject) => {
       if (call.ended) throw call.ended;
-      const timer = setTimeout(reject, timeout, TOO_SLOW);
-      arrived = (error) => {
-        clearTimeout(timer);
-        if (error ?? !bytes) reject(error ?? NOT_ONE_MESSAGE);
-        else resolve(bytes);
-      };
-      stream.startRead();
-    }).then((message) => decodeBinary(input, message));
+      collect(raw, limit, ENVELOPE_BYTES, resolve, (failRead = reject));
+      raw.resume();
+    });
+    const message = openEnvelope(body, limit, headers['grpc-encoding'] as string | undefined);
+    return decodeBinary(rpc.method.input, message instanceof Promise ? await message : message);
+  };
 
   const respond = async (): Promise<void> => {
     try {
-      const answer = toBinary(output, await gate.serve(rpc, call, read));
+      const answer = encodeBinary(rpc.method.output, await gate.serve(rpc, call, read));
       stream.sendMetadata(metadataOf(call));
-      stream.sendMessage(Buffer.from(answer.buffer, answer.byteOffset, answer.length), () =>
-        stream.sendStatus(OK),
-      );
-    } catch (error) {
-      const { code, message } =
-        error instanceof KeyturnError ? error : new KeyturnError('internal', 'Keyturn failed');
-      stream.sendStatus({
-        code: status[code === 'canceled' ? 'CANCELLED' : (code.toUpperCase() as keyof typeof status)],
-        details: message.toWellFormed(),
-        metadata: metadataOf(call),
-      });
+      stream.sendMessage(answer, ignore);
+      // Without waiting for the write, which would cost a frame and a system call more.
+      stream.sendStatus(OK);
+    } catch (cause) {
+      const error = cause instanceof KeyturnError ? cause : new KeyturnError('internal', 'Keyturn failed');
+      const code = grpcStatusOf(error) as unknown as status;
+      stream.sendStatus({ code, details: error.message.toWellFormed(), metadata: metadataOf(call) });
     }
+    answered = true;
+    if (!raw.destroyed) timer.refresh();
   };
 
   stream.start({
     onReceiveMetadata: () => void respond(),
-    onReceiveMessage(message: Buffer) {
-      const first = !bytes;
-      bytes = message;
-      // This may report the end of the request before it returns.
-      if (first) stream.startRead();
-      else arrived(NOT_ONE_MESSAGE);
-    },
-    onReceiveHalfClose: () => arrived(),
+    onReceiveMessage: ignore,
+    onReceiveHalfClose: ignore,
     // Also called once the status has been sent.
     onCancel() {
-      arrived((call.ended = Date.now() < Number(stream.getDeadline()) ? CALLER_GONE : DEADLINE_PASSED));
+      failRead((call.ended = Date.now() < Number(stream.getDeadline()) ? CALLER_GONE : DEADLINE_PASSED));
       // A caller that was refused and never stops sending would keep its stream for ever.
       if (!raw.readableEnded) setImmediate(() => raw.close());
     },

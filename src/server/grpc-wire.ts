@@ -1,11 +1,14 @@
 import type { ServerHttp2Stream } from 'node:http2';
-import type { Code } from '@connectrpc/connect';
+import { Code } from '@connectrpc/connect';
+import { codeFromString } from '@connectrpc/connect/protocol-connect';
 import { parseTimeout } from '@connectrpc/connect/protocol-grpc';
 import { KeyturnError } from '../core/errors.js';
 import { quote } from '../core/text.js';
 
 // What the gRPC specification asks of both listeners.
 
+/** A flag for compression, and the message's length. */
+export const ENVELOPE_BYTES = 5;
 export const ENCODINGS = ['identity', 'gzip', 'deflate'];
 export const ACCEPT_ENCODING = { 'grpc-accept-encoding': ENCODINGS.join(',') };
 
@@ -23,6 +26,10 @@ export class UnknownEncoding extends KeyturnError {
   constructor(encoding: string) {
     super('unimplemented', `the compression ${quote(encoding)} is not supported; use gzip or deflate`);
   }
+}
+
+export function grpcStatusOf(error: KeyturnError): Code {
+  return error instanceof BrokenFrame ? Code.Internal : (codeFromString(error.code) ?? Code.Internal);
 }
 
 /** Past this, Node's timers fire at once. */

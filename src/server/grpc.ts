@@ -9,14 +9,19 @@ import {
   status,
   type ServerInterceptingCallInterface,
   type ServerInterceptor,
-  type ServerOptions,
 } from '@grpc/grpc-js';
 import { MAX_ANONYMOUS_BYTES } from '../core/limits.js';
 import type { Caller, Rpc } from '../service/rpc.js';
-import { limitOf } from './body.js';
 import type { Gate } from './gate.js';
 import { serveStream, type Opened } from './grpc-call.js';
-import { ENCODINGS, LONGEST_TIMER_MS, UnknownEncoding, sendTrailersOnly, timeoutOf } from './grpc-wire.js';
+import {
+  ENCODINGS,
+  ENVELOPE_BYTES,
+  LONGEST_TIMER_MS,
+  UnknownEncoding,
+  sendTrailersOnly,
+  timeoutOf,
+} from './grpc-wire.js';
 import { MAX_STREAMS, type Protocol, type Timeouts } from './listener.js';
 
 // grpc-js prints a header that it cannot parse, and that may be a credential.
@@ -25,6 +30,8 @@ setLogger({ error: () => undefined });
 const unchanged = (bytes: Buffer): Buffer => bytes;
 const ignore = (): void => undefined;
 const GOODBYE_MS = 1000;
+/** On one stream of reflection. grpc-js starts to inflate and answer them all at once. */
+const MAX_ANONYMOUS_MESSAGES = 64;
 
 /** Answers the requests that grpc-js would misread. Returns whether this one may go on. */
 function screen(stream: ServerHttp2Stream, headers: IncomingHttpHeaders): boolean {
@@ -32,7 +39,9 @@ function screen(stream: ServerHttp2Stream, headers: IncomingHttpHeaders): boolea
   const encoding = headers['grpc-encoding'] as string | undefined;
   const timeout = headers['grpc-timeout'] as string | undefined;
   const milliseconds = timeout === undefined ? 0 : timeoutOf(timeout);
-  if (type !== 'application/grpc' && !/^application\/grpc(\+proto)?(;|$)/.test(type ?? ''))
+  // A reset may have come with the headers, and answering it would throw.
+  if (stream.destroyed || stream.closed) stream.destroy();
+  else if (type !== 'application/grpc' && !/^application\/grpc(\+proto)?(;|$)/.test(type ?? ''))
     stream.respond({ ':status': 415 }, { endStream: true });
   else if (headers[':method'] !== 'POST')
     stream.respond({ ':status': 405, allow: 'POST' }, { endStream: true });
@@ -52,16 +61,28 @@ function screen(stream: ServerHttp2Stream, headers: IncomingHttpHeaders): boolea
   return false;
 }
 
+function countMessages(bytes: Buffer): number {
+  let count = 0;
+  for (let at = 0; at + ENVELOPE_BYTES <= bytes.length; at += ENVELOPE_BYTES + bytes.readUInt32BE(at + 1))
+    count++;
+  return count;
+}
+
 /** Health and reflection take no credential, so a stranger must neither hold their streams nor flood them. */
 function confine(call: ServerInterceptingCallInterface, stream: ServerHttp2Stream, lifetime: number): void {
   let timer = setTimeout(() => {
     call.sendStatus({ code: status.UNAVAILABLE, details: 'the stream is too old' });
     timer = setTimeout(() => stream.close(constants.NGHTTP2_CANCEL), GOODBYE_MS);
   }, lifetime);
-  let received = 0;
   stream.once('close', () => clearTimeout(timer));
-  stream.on('data', ({ length }: Buffer) => {
-    if ((received += length) > MAX_ANONYMOUS_BYTES) stream.close(constants.NGHTTP2_ENHANCE_YOUR_CALM);
+  const readers = stream.listeners('data') as ((chunk: Buffer) => void)[];
+  let received = Buffer.alloc(0);
+  stream.removeAllListeners('data').on('data', (chunk: Buffer) => {
+    if (stream.closed) return;
+    received = Buffer.concat([received, chunk]);
+    if (received.length > MAX_ANONYMOUS_BYTES || countMessages(received) > MAX_ANONYMOUS_MESSAGES)
+      stream.close(constants.NGHTTP2_ENHANCE_YOUR_CALM);
+    else for (const read of readers) read(chunk);
   });
 }
 
@@ -82,16 +103,17 @@ export class GrpcProtocol implements Protocol {
       confine(call, opened.stream, responseStream ? timeouts.idle : timeouts.request);
       return new ServerInterceptingCall(call);
     };
-    const options: ServerOptions = {
+    this.server = new Server({
       interceptors: [takeOver],
       'grpc.enable_channelz': 0,
+      // For health and reflection; the RPCs read their own requests.
+      'grpc.max_receive_message_length': MAX_ANONYMOUS_BYTES,
       'grpc.max_concurrent_streams': MAX_STREAMS,
       'grpc.max_connection_idle_ms': timeouts.idle,
       // Finds a peer that has vanished, or stopped reading, with calls open.
       'grpc.keepalive_time_ms': timeouts.idle,
       'grpc.keepalive_timeout_ms': timeouts.request,
-    };
-    this.server = new Server(options);
+    });
     for (const path of byPath.keys()) this.server.register(path, ignore, unchanged, unchanged, 'unary');
     // TLS is the listener's.
     this.injector = this.server.createConnectionInjector(ServerCredentials.createInsecure());
@@ -103,10 +125,7 @@ export class GrpcProtocol implements Protocol {
     if (!http2 || !serve) throw new Error('this version of @grpc/grpc-js is not supported');
     http2.removeAllListeners('stream').on('stream', (stream, headers) => {
       if (!screen(stream, headers)) return;
-      const rpc = byPath.get(headers[':path'] ?? '');
       latest = { stream, headers, caller };
-      // It reads this anew for each call.
-      options['grpc.max_receive_message_length'] = limitOf(rpc);
       (serve as (...request: unknown[]) => void)(stream, headers);
     });
   }

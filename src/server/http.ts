@@ -18,6 +18,7 @@ export class HttpProtocol implements Protocol {
   /** Each with the calls that were not answered at once. */
   private readonly sessions = new Map<Http2Session, Set<Http2ServerResponse>>();
   private readonly silent = new Set<Socket>();
+  private unread = new Set<Http2ServerResponse>();
   private draining = false;
 
   constructor(
@@ -44,7 +45,7 @@ export class HttpProtocol implements Protocol {
     const handle2 = (request: Http2ServerRequest, response: Http2ServerResponse): void => {
       if (!request.stream.endAfterHeaders) this.limitBodyTime(request);
       site.handle(request, response);
-      if (!response.headersSent) this.awaitAnswer(response);
+      this.track(response);
     };
     const settings = { maxConcurrentStreams: MAX_STREAMS };
     this.http2 = http2.createServer({ settings, maxSessionMemory: SESSION_MEGABYTES });
@@ -56,6 +57,7 @@ export class HttpProtocol implements Protocol {
       session.on('timeout', () => [...open].every(({ headersSent }) => headersSent) && session.destroy());
       session.setTimeout(timeouts.idle);
     });
+    setInterval(() => this.dropUnread(), timeouts.request).unref();
   }
 
   accept(socket: Socket): void {
@@ -84,10 +86,20 @@ export class HttpProtocol implements Protocol {
     for (const session of this.sessions.keys()) session.close();
   }
 
-  private awaitAnswer(response: Http2ServerResponse): void {
+  private track(response: Http2ServerResponse): void {
     const { session } = response.stream;
     const open = session && this.sessions.get(session)?.add(response);
     response.once('close', () => open?.delete(response));
+  }
+
+  /** An answer that is never read would keep its stream for as long as its connection has other traffic. */
+  private dropUnread(): void {
+    const before = this.unread;
+    this.unread = new Set(
+      [...this.sessions.values()].flatMap((open) => [...open].filter((it) => it.headersSent)),
+    );
+    for (const response of this.unread)
+      if (before.has(response)) response.stream.close(http2.constants.NGHTTP2_CANCEL);
   }
 
   private limitBodyTime(request: Http2ServerRequest): void {

@@ -2,7 +2,7 @@ import { ScalarType, type DescField, type DescMessage } from '@bufbuild/protobuf
 import { BinaryReader, WireType } from '@bufbuild/protobuf/wire';
 import { ValueSchema } from '@bufbuild/protobuf/wkt';
 import { invalid } from '../core/errors.js';
-import { MAX_LIST, MAX_NESTING } from '../core/limits.js';
+import { MAX_LIST, MAX_NESTING, MAX_STRUCT_VALUES } from '../core/limits.js';
 import { quote } from '../core/text.js';
 
 // The protobuf decoder makes silent choices: it keeps the last of two members, reads a Value without a kind as null,
@@ -11,6 +11,14 @@ import { quote } from '../core/text.js';
 /** A level of JSON is two of protobuf: a Struct and a Value. */
 const MAX_DEPTH = 2 * MAX_NESTING;
 const NO_KIND = invalid('a Struct holds a Value without a kind; set string_value, number_value or another');
+
+const TOO_MANY_VALUES = invalid(
+  `the request's Structs hold more than ${MAX_STRUCT_VALUES} values; send fewer claims at a time`,
+);
+
+class Reader extends BinaryReader {
+  values = 0;
+}
 
 const tables = new WeakMap<DescMessage, DescField[]>();
 
@@ -28,12 +36,12 @@ function fitsWireType(field: DescField, wireType: WireType): boolean {
   return wireType === (field.scalar === ScalarType.DOUBLE ? WireType.Bit64 : WireType.Varint);
 }
 
-function endOfNested(reader: BinaryReader): number {
+function endOfNested(reader: Reader): number {
   return reader.uint32() + reader.pos;
 }
 
 /** One entry of a Struct. Returns its name. */
-function screenMember(reader: BinaryReader, end: number, depth: number): string {
+function screenMember(reader: Reader, end: number, depth: number): string {
   let [name, hasValue]: [string | undefined, boolean] = [undefined, false];
   while (reader.pos < end) {
     const [number, wireType] = reader.tag();
@@ -49,8 +57,9 @@ function screenMember(reader: BinaryReader, end: number, depth: number): string 
   return name ?? '';
 }
 
-function screenMessage(schema: DescMessage, reader: BinaryReader, end: number, depth: number): void {
+function screenMessage(schema: DescMessage, reader: Reader, end: number, depth: number): void {
   if (depth > MAX_DEPTH) throw invalid('the request is nested too many levels deep');
+  if (schema === ValueSchema && ++reader.values > MAX_STRUCT_VALUES) throw TOO_MANY_VALUES;
   const fields = fieldsByNumber(schema);
   let names: Set<string> | undefined;
   // A bit for each field number; the API's are all below 32.
@@ -82,5 +91,5 @@ function screenMessage(schema: DescMessage, reader: BinaryReader, end: number, d
 
 /** Throws unless the bytes can be read in one way only: a KeyturnError where there is something to say. */
 export function screenWire(schema: DescMessage, bytes: Uint8Array): void {
-  screenMessage(schema, new BinaryReader(bytes), bytes.length, 0);
+  screenMessage(schema, new Reader(bytes), bytes.length, 0);
 }

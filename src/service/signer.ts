@@ -19,6 +19,8 @@ export interface SignOrder {
   typ: string;
   /** Applies the rules to the claims. It runs again if the key is revoked before the JWT is returned. */
   prepare(rules: ClaimRules, key: Key): Payload;
+  /** The claims as they came, once `prepare` has read them. For the log alone. */
+  asked?: JsonObject | undefined;
 }
 
 export interface Signed {
@@ -29,7 +31,7 @@ export interface Signed {
   signature: string;
 }
 
-/** The keys of Sign that say what to sign. */
+/** The fields of Sign that say what to sign. */
 interface ClaimSources {
   claims?: JsonObject | undefined;
   claimsJson: string;
@@ -37,15 +39,23 @@ interface ClaimSources {
 
 const LOGGED_LENGTH = 256;
 
-export function fromClaims(
-  { claims, claimsJson }: ClaimSources,
-  ttl: number | undefined,
-): SignOrder['prepare'] {
-  return (rules) => {
+export class ClaimsOrder implements SignOrder {
+  asked: JsonObject | undefined;
+
+  constructor(
+    readonly keySet: string,
+    readonly typ: string,
+    private readonly sources: ClaimSources,
+    private readonly ttl: number | undefined,
+  ) {}
+
+  prepare(rules: ClaimRules): Payload {
+    const { claims, claimsJson } = this.sources;
     if (claims && claimsJson) throw invalid('give either claims or claims_json, not both');
     if (!claims && !claimsJson) throw invalid('the claims are missing; give claims or claims_json');
-    return preparePayload(claims ?? parseClaims('claims_json', claimsJson), ttl, rules);
-  };
+    this.asked = claims ?? parseClaims('claims_json', claimsJson);
+    return preparePayload(this.asked, this.ttl, rules);
+  }
 }
 
 export function fromSegment(segment: string, rules: ClaimRules): Payload {
@@ -53,11 +63,26 @@ export function fromSegment(segment: string, rules: ClaimRules): Payload {
 }
 
 /** Claims may take 64 KiB; a log line should not. */
-function brief(value: unknown): unknown {
-  if (Array.isArray(value)) return value.slice(0, 16).map(brief);
-  return typeof value === 'string' && value.length > LOGGED_LENGTH
-    ? `${value.slice(0, LOGGED_LENGTH)}…`
-    : value;
+function brief(value: unknown, inList = false): unknown {
+  if (typeof value === 'string')
+    return value.length > LOGGED_LENGTH ? `${value.slice(0, LOGGED_LENGTH)}…` : value;
+  if (Array.isArray(value) && !inList) return value.slice(0, 16).map((item) => brief(item, true));
+  return typeof value === 'number' ? value : undefined;
+}
+
+/** One shape for every line, which V8 writes fastest. */
+function logLine(call: Call, keySet?: string, key?: Key, claims?: JsonObject): LogFields {
+  return {
+    client: call.caller.name,
+    key_set: brief(keySet),
+    kid: key?.kid,
+    jti: brief(claims?.jti),
+    sub: brief(claims?.sub),
+    aud: brief(claims?.aud),
+    exp: brief(claims?.exp),
+    request_id: call.requestId,
+    traceparent: call.traceparent,
+  };
 }
 
 /** From claims to a signature, and the log line for either outcome. Touches no database. */
@@ -101,11 +126,7 @@ export class Signer {
       // Only the token refuses with this code once the claims have passed, and another replica may well have the key.
       const keyFault = payload && cause instanceof KeyturnError && cause.code === 'failed_precondition';
       const error = keyFault ? unavailable(`key set ${quote(keySet)} cannot sign: ${cause.message}`) : cause;
-      this.refuse(error, call, {
-        key_set: brief(keySet),
-        kid: key?.kid,
-        ...(payload && this.claimFields(payload)),
-      });
+      this.refuse(error, call, logLine(call, keySet, key, payload?.claims ?? order.asked));
       throw error;
     }
   }
@@ -117,25 +138,18 @@ export class Signer {
     return view.active === key || view.published.some(({ id }) => id === key.id);
   }
 
-  release({ keySet, key, payload }: Signed, { caller, requestId, traceparent }: Call): void {
-    const { jti, sub, aud, exp } = this.claimFields(payload);
-    const fields = { client: caller.name, key_set: keySet, kid: key.kid, jti, sub, aud, exp };
-    this.log.info('jwt.signed', Object.assign(fields, { request_id: requestId, traceparent }));
+  release({ keySet, key, payload }: Signed, call: Call): void {
+    this.log.info('jwt.signed', logLine(call, keySet, key, payload.claims));
     this.metrics.countSignature(keySet);
   }
 
   /** Notes a refusal, here or before a request got this far. */
-  refuse(error: unknown, call: Call, fields?: LogFields): void {
+  refuse(error: unknown, call: Call, line = logLine(call)): void {
     const { code, message } =
       error instanceof KeyturnError ? error : { code: 'internal' as const, message: undefined };
-    const origin = { request_id: call.requestId, traceparent: call.traceparent };
-    this.log.warn('jwt.refused', { client: call.caller.name, ...fields, code, message, ...origin });
+    this.log.warn('jwt.refused', Object.assign(line, { code, message }));
     this.metrics.countSignError(code);
     if (error instanceof KeyturnError) call.logged = error;
-  }
-
-  private claimFields({ claims, exp }: Payload): LogFields {
-    return { jti: brief(claims.jti), sub: brief(claims.sub), aud: brief(claims.aud), exp };
   }
 
   private signingKey({ active, ring }: SetView): Key {

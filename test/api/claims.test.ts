@@ -213,7 +213,7 @@ test('the log has a line for each JWT and each refusal, and never a JWT', async 
   const wire = new Wire(server, 'gRPC on --grpc-listen');
   const headers = { ...limited, 'x-request-id': 'logged' };
   const { token } = await wire.sign(wire.request('{"sub":"user-\\n1","aud":"api"}'), headers);
-  await wire.sign(wire.request('{}'), headers);
+  await wire.sign(wire.request('{"sub":"user-2","aud":["other"]}'), headers);
   const { jti, exp } = claimsOf(token);
   await expect
     .poll(() => server.logs.filter((line) => line.request_id === 'logged'))
@@ -227,7 +227,7 @@ test('the log has a line for each JWT and each refusal, and never a JWT', async 
         jti,
         exp,
       },
-      { event: 'jwt.refused', client: 'limited', code: 'permission_denied' },
+      { event: 'jwt.refused', client: 'limited', code: 'permission_denied', sub: 'user-2', aud: ['other'] },
     ]);
   expect(JSON.stringify(server.logs)).not.toContain(token.split('.')[2]);
 });

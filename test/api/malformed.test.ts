@@ -234,10 +234,40 @@ test.each(['http', 'grpc'] as const)('the %s listener refuses the 1,025th stream
   socket.destroy();
 });
 
-test('a compressed flag needs an encoding', async () => {
-  const wire = new Wire(server, 'gRPC on --listen');
+test.each(GRPC_WIRES)('a compressed flag needs an encoding, on %s', async (name) => {
+  const wire = new Wire(server, name);
   for (const flag of [1, 2, 0x80])
     expect((await wire.send(wire.frame(undefined, flag))).code).toBe('internal');
+});
+
+test.each(GRPC_WIRES)('a request that is too large is logged as such, on %s', async (name) => {
+  const id = `large-${GRPC_WIRES.indexOf(name)}`;
+  const answer = await new Wire(server, name).sign(Buffer.alloc(5 * 1024 * 1024), { 'x-request-id': id });
+  expect([answer.code, answer.headers['x-request-id']]).toEqual(['resource_exhausted', id]);
+  await expect
+    .poll(() => server.logs.find((line) => line.request_id === id)?.code)
+    .toBe('resource_exhausted');
+});
+
+test('a frame full of messages is refused before they are inflated', async () => {
+  const wire = new Wire(server, 'gRPC on --grpc-listen');
+  const flood = Buffer.concat(Array(3000).fill(envelope(Buffer.of(), 1)));
+  const send = (path: string) => wire.send(flood, { ':path': path, 'grpc-encoding': 'gzip' });
+  expect((await send(SIGN)).code).toBe('unimplemented');
+  for (const path of [
+    '/grpc.health.v1.Health/Check',
+    '/grpc.reflection.v1.ServerReflection/ServerReflectionInfo',
+  ])
+    expect((await send(path)).reset).toBe(constants.NGHTTP2_ENHANCE_YOUR_CALM);
+});
+
+test('a Struct of a million values is refused before it is decoded', async () => {
+  const nulls = Buffer.alloc(4_000_000, Buffer.from('0a020800', 'hex'));
+  const answer = await new Wire(server, 'gRPC on --grpc-listen').sign(field(2, member('a', field(6, nulls))));
+  expect([answer.code, answer.message]).toEqual([
+    'invalid_argument',
+    expect.stringContaining('100000 values'),
+  ]);
 });
 
 test('the Connect specification', async () => {

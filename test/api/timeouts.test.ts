@@ -11,6 +11,7 @@ import {
   Wire,
   answerOf,
   closed,
+  connected,
   envelope,
   exchange,
   openSession,
@@ -37,6 +38,28 @@ describe.concurrent('what is slow or idle is closed', () => {
         openings.map((text) => exchange(server.addresses[listener], Buffer.from(text))),
       );
       expect(answers.join()).not.toMatch(/HTTP\/1.1 [^4]/);
+    },
+  );
+
+  test.for(LISTENERS)(
+    'an answer of %s that is not read, on a busy connection',
+    async (listener, { expect }) => {
+      const session = openSession(server.addresses[listener], { settings: { initialWindowSize: 0 } });
+      await connected(session);
+      const grpc = { ':method': 'POST', 'content-type': 'application/grpc' };
+      const stream =
+        listener === 'grpc'
+          ? session
+              .request({ ...grpc, ':path': '/keyturn.v1.SigningKeyService/GetJwks' })
+              .end(envelope(Buffer.of()))
+          : session.request({ ':path': '/.well-known/jwks.json' });
+      const traffic = setInterval(
+        () => session.request({ ':method': 'HEAD', ':path': '/healthz' }).resume(),
+        300,
+      );
+      await closed(stream.on('error', () => undefined).resume());
+      clearInterval(traffic);
+      expect([stream.rstCode, session.destroyed]).toEqual([constants.NGHTTP2_CANCEL, false]);
     },
   );
 

@@ -113,7 +113,15 @@ export class TestServer {
   /** Returns the new process, which has new ports. */
   async restart(signal?: NodeJS.Signals) {
     await this.stop(signal);
-    return new TestServer(this.deployment, this.options).listening;
+    return (await new TestServer(this.deployment, this.options).listening).tokenTried();
+  }
+
+  /** On a busy machine the listeners open before the token has answered. */
+  async tokenTried() {
+    const waiting = () =>
+      !this.logs.some(({ event, message }) => /^hsm\./.test(event) && !/ not answer/.test(message));
+    while (waiting() && !this.options.logFile && this.process.exitCode === null) await sleep(20);
+    return this;
   }
 
   /** A body that is not text or bytes is sent as JSON. A `credential` of null sends none. */
@@ -177,7 +185,5 @@ export class TestServer {
 export async function startServer(options: StartOptions & { deployment?: Deployment } = {}) {
   const server = await new TestServer(options.deployment ?? (await deploy()), options).listening;
   await server.admin('PATCH', 'clients/admin', { scopes: ['read', 'sign', 'admin'] });
-  // On a busy machine the listeners open before the token has answered.
-  while ((await server.admin('GET', 'status')).problems.join().includes(' not answer')) await sleep(50);
-  return server;
+  return server.tokenTried();
 }

@@ -18,7 +18,7 @@ import { sizeWarning } from '../keyring.js';
 import type { Wishes } from '../keys.js';
 import { authorOf, implement, type Call, type Rpc } from '../rpc.js';
 import type { Service } from '../service.js';
-import { fromClaims, type Signed, type SignOrder } from '../signer.js';
+import { ClaimsOrder, type Signed, type SignOrder } from '../signer.js';
 import { filterText, secondsOf, toTimestamp } from './fields.js';
 
 const STATES: Record<KeyState, State> = {
@@ -40,8 +40,12 @@ function wishesOf({ algorithm, rsaBits }: Wishes): Wishes {
 }
 
 function orderOf(request: SignRequest, keySet: string): SignOrder {
-  const prepare = fromClaims(request, secondsOf(request.ttl));
-  return { keySet: request.keySet || keySet || DEFAULT_SET, typ: request.typ, prepare };
+  return new ClaimsOrder(
+    request.keySet || keySet || DEFAULT_SET,
+    request.typ,
+    request,
+    secondsOf(request.ttl),
+  );
 }
 
 function signedMessage({
