@@ -29,7 +29,11 @@ interface Sent {
 
 /** A frame is long enough to spread the cost of the trip, and short enough that a newcomer hardly waits. */
 const FRAME_MS = 10;
-const FRAME_JOBS = 64;
+/**
+ * A frame takes an eighth of the queue, within these bounds. With more, a few callers move as one convoy, and this
+ * process and the token wait for each other in turns.
+ */
+const FRAME_JOBS = { least: 8, most: 64, share: 1 / 8 };
 /** A second frame keeps a thread busy while the answer to its first travels. */
 const FRAMES_IN_FLIGHT = 2;
 /** One for each step of recovery. */
@@ -69,8 +73,15 @@ export class Dispatcher {
     }
     return new Promise((resolve, reject) => {
       this.queue.push(waiter.flow, { key, input, waiter, faults: 0, resolve, reject });
+      if (this.queue.size >= FRAME_JOBS.least) this.feedIdleLane();
       this.schedule();
     });
+  }
+
+  private feedIdleLane(): void {
+    const { link } = this.supervisor;
+    const lane = link?.lanes.find(({ channel }) => channel.pending === 0);
+    if (link && lane) this.send(link, lane, this.fillFrame(this.queue.size));
   }
 
   /** Waits for the end of this turn of the event loop, so that requests read together travel together. */
@@ -92,8 +103,7 @@ export class Dispatcher {
     for (let busy = 0; busy < FRAMES_IN_FLIGHT; busy++) {
       const lanes = link.lanes.filter(({ channel }) => channel.pending === busy);
       lanes.forEach((lane, index) => {
-        const sent = this.fillFrame(Math.ceil(this.queue.size / (lanes.length - index)));
-        if (sent.length > 0) this.send(link, lane, sent);
+        this.send(link, lane, this.fillFrame(Math.ceil(this.queue.size / (lanes.length - index))));
       });
     }
     // A lane shared with the manager may be taken by its calls, whose end is not reported here.
@@ -108,7 +118,12 @@ export class Dispatcher {
 
   private fillFrame(share: number): Sent[] {
     const sent: Sent[] = [];
-    for (let cost = 0; cost < FRAME_MS && sent.length < Math.min(share, FRAME_JOBS);) {
+    const size = Math.min(
+      share,
+      FRAME_JOBS.most,
+      Math.max(FRAME_JOBS.least, this.queue.size * FRAME_JOBS.share),
+    );
+    for (let cost = 0; cost < FRAME_MS && sent.length < size;) {
       const job = this.queue.take();
       if (!job) break;
       const gone = job.waiter.gone();
@@ -137,6 +152,7 @@ export class Dispatcher {
   }
 
   private send(link: Link, { channel, session }: Lane, sent: Sent[]): void {
+    if (sent.length === 0) return;
     const frame: Frame = { session, verifyAll: this.options.verifyAll, keys: [], jobs: [] };
     for (const { job, binding } of sent) {
       const known = frame.keys.indexOf(binding.key);

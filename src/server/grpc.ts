@@ -126,7 +126,10 @@ export class GrpcProtocol implements Protocol {
     http2.removeAllListeners('stream').on('stream', (stream, headers) => {
       if (!screen(stream, headers)) return;
       latest = { stream, headers, caller };
-      (serve as (...request: unknown[]) => void)(stream, headers);
+      // It would copy and check every header, for metadata that no RPC reads.
+      const { ':path': path = '', 'content-type': type, 'grpc-timeout': timeout } = headers;
+      const needed = { ':path': path, 'content-type': type, ...(timeout && { 'grpc-timeout': timeout }) };
+      (serve as (...request: unknown[]) => void)(stream, byPath.has(path) ? needed : headers);
     });
   }
 

@@ -112,7 +112,7 @@ export async function memory() {
   for (let mark = 200_000; mark <= 1_200_000; mark += 200_000) {
     while ((await subject.counters()).signed < mark) {
       for (const work of works)
-        await subject.rate(work, 1, { shape: { connections: 4, streams: work.batch ? 2 : 16 } });
+        await subject.rate(work, 1, { settle: 1, shape: { connections: 4, streams: work.batch ? 2 : 16 } });
     }
     rows.push(
       [(await subject.counters()).signed, median(samples), Math.max(...samples)].map((value) =>

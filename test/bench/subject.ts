@@ -101,7 +101,7 @@ export class Subject {
   async rate(
     work: Work,
     seconds: number,
-    { shape, settle = 1, during }: { shape?: Shape; settle?: number; during?: () => Promise<void> } = {},
+    { shape, settle = 2, during }: { shape?: Shape; settle?: number; during?: () => Promise<void> } = {},
   ) {
     const start = await this.counters();
     const load = h2load(this.target(work), settle + seconds + 1, shape);
