@@ -24,13 +24,38 @@ function configFor(url: string): pg.ClientConfig {
   };
 }
 
+/**
+ * The driver reads the URL's TLS files for each new client, and the pool makes some where nobody can catch a failure.
+ * So only a first reading may throw: after that, the last good one stands in.
+ */
+function steadyClient(url: string): typeof pg.Client {
+  let lastGood: pg.ClientConfig | undefined;
+  const read = (): pg.ClientConfig => {
+    try {
+      const config = configFor(url);
+      const client = new pg.Client(config) as pg.Client & { connectionParameters: pg.ClientConfig };
+      const { connectionParameters, password } = client;
+      lastGood = { ...config, ...connectionParameters, password, connectionString: undefined };
+    } catch (error) {
+      if (!lastGood) throw error;
+    }
+    return lastGood;
+  };
+  return class extends pg.Client {
+    constructor() {
+      super(read());
+    }
+  };
+}
+
 function classify(error: unknown): Error {
   return error instanceof pg.DatabaseError ? error : new ConnectionError(error);
 }
 
 /** A pool that never reuses a connection which has timed out, since its answer might still come. */
 export function createPool(url: string): PostgresPool {
-  const pool = new pg.Pool({ ...configFor(url), max: 6, allowExitOnIdle: true }).on('error', ignore);
+  const limits = { max: 6, connectionTimeoutMillis: TIMEOUT_MS, allowExitOnIdle: true };
+  const pool = new pg.Pool({ ...limits, Client: steadyClient(url) }).on('error', ignore);
   pool.on('connect', (client) => client.on('error', ignore));
   return {
     async connect() {

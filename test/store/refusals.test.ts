@@ -1,8 +1,9 @@
 import { execFileSync } from 'node:child_process';
-import { existsSync, readFileSync, readdirSync, statSync, writeFileSync } from 'node:fs';
+import { existsSync, readFileSync, readdirSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { ConfigError } from '../../src/core/errors.js';
+import { createPool } from '../../src/store/postgres-connections.js';
 import { isUrl, parseUrl } from '../../src/store/postgres-url.js';
 import { Store } from '../../src/store/store.js';
 import { tempDir } from '../support/cleanup.js';
@@ -164,6 +165,18 @@ describe('PostgreSQL', () => {
     expect(await refusal(`${trusting}&sslcert=${cert}&sslkey=${cert}`)).toMatch(
       /TLS set-up was refused.*sslkey/,
     );
+
+    // The pool replaces a broken connection for whoever waits, outside any caller's reach.
+    const pool = createPool(`${trusting}&application_name=steady&options=-c%20search_path=elsewhere`);
+    const [broken, ...others] = await Promise.all(Array.from({ length: 6 }, () => pool.connect()));
+    const waiting = pool.connect();
+    rmSync(cert);
+    await expect(broken!.query('select pg_terminate_backend(pg_backend_pid())', [])).rejects.toThrow();
+    broken!.release();
+    const settings = `select current_setting('application_name') as name, current_setting('search_path') as path`;
+    expect((await (await waiting).query(settings, [])).rows).toEqual([{ name: 'steady', path: 'elsewhere' }]);
+    for (const connection of [await waiting, ...others]) connection.release();
+    await pool.end();
   });
 
   test('a server that is down, or a standby, is an outage and confirms no view', async () => {
