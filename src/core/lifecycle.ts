@@ -1,8 +1,17 @@
 import { rfc3339 } from './clock.js';
 import { conflict } from './errors.js';
-import { isPublished, publishedKeys, withKeys, withSet, type Key, type KeyPair, type Ring } from './ring.js';
+import {
+  activeKey,
+  isPublished,
+  publishedKeys,
+  withKeys,
+  withSet,
+  type Key,
+  type KeyPair,
+  type Ring,
+} from './ring.js';
 import { quote } from './text.js';
-import { isEarly, readyAt, type Moment } from './timing.js';
+import { isEarly, readyAt, successor, type Moment } from './timing.js';
 
 // What can be done to a key. Each function returns the next ring or refuses.
 
@@ -118,11 +127,22 @@ export function revoke(ring: Ring, target: Key, moment: Moment, why: string | nu
   };
   const next = withSet(
     withKeys(ring, (key) => (key.id === target.id ? final : undefined)),
-    { jwksChangedAt: now, replacementDue: replace && (wasActive || ring.set.replacementDue) },
+    { jwksChangedAt: now, replacementDue: wasActive ? replace : ring.set.replacementDue },
   );
   // The oldest pending key is the one that most verifiers have, whichever one Rotate chose.
   const heir = next.keys.find((key) => key.state === 'pending');
   return next.set.replacementDue && heir ? activate(next, heir, moment) : next;
+}
+
+/** The warning for a revocation with skip_replacement, after which a key will take over all the same. */
+export function takeoverWarning(ring: Ring): string | undefined {
+  if (activeKey(ring)) return undefined;
+  const start = 'a key will take over despite skip_replacement, because';
+  if (ring.set.replacementDue)
+    return `${start} one is owed for an earlier revocation; revoke it too, or delete the set`;
+  if (ring.set.settings.rotationPeriod !== null) return `${start} rotation_period is on; turn it off`;
+  const next = successor(ring);
+  return next?.requestedAt == null ? undefined : `${start} Rotate has chosen key ${next.id}; revoke it too`;
 }
 
 export function markDestroyed(ring: Ring, id: string, { now }: Moment): Ring {

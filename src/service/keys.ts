@@ -12,6 +12,7 @@ import {
   publishRetired,
   requestRotation,
   revoke,
+  takeoverWarning,
 } from '../core/lifecycle.js';
 import { pendingKeys, type Key, type Ring } from '../core/ring.js';
 import { checkName, quote } from '../core/text.js';
@@ -137,7 +138,10 @@ export class Keys {
     const ring = await this.editKey(found.ring, found.key, author, (current, target, moment) =>
       revoke(current, target, moment, author.reason, replace),
     );
-    const waiting = (): boolean => keyring.views.get(ring.set.id)?.ring.set.replacementDue === true;
+    const takeover = !replace && takeoverWarning(ring);
+    if (takeover) warn(takeover);
+    const waiting = (): boolean =>
+      replace && keyring.views.get(ring.set.id)?.ring.set.replacementDue === true;
     const deadline = performance.now() + REPLACEMENT_MS;
     if (waiting()) void scheduler.tick();
     do await sleep(DRAIN_MS);

@@ -5,6 +5,8 @@ import { grpcClient } from '../support/grpc.js';
 import { deploy, startServer, type TestServer } from '../support/server.js';
 import { ADMIN, TestSet, WARNING, refusal } from './support.js';
 
+const SKIP = { skip_replacement: true };
+
 let server: TestServer;
 let faults: FaultModule;
 beforeAll(async () => {
@@ -143,4 +145,34 @@ test('with the token away a key is unpublished at once, and replaced when the to
   faults.restore();
   await expect.poll(() => set.sign()).toHaveProperty('token');
   expect((await set.keys()).map(({ state }) => state)).toEqual(['REVOKED', 'ACTIVE']);
+});
+
+test('skip_replacement on another key leaves a replacement owed, and such a set can still be deleted', async () => {
+  const [kept, deleted] = [await TestSet.create(server), await TestSet.create(server)];
+  const pairs = [];
+  for (const set of [kept, deleted])
+    pairs.push({ set, retired: await set.activeKey(), active: await set.activeKey() });
+  faults.remove();
+  await expect.poll(async () => (await server.rest('GET', `${ADMIN}/status`)).body.ready).toBe(false);
+  for (const { set, retired, active } of pairs) {
+    await set.revoke(active);
+    expect((await set.revoke(retired, SKIP)).headers.get(WARNING)).toContain('earlier revocation');
+  }
+  expect((await server.rest('DELETE', `${ADMIN}/key-sets/${deleted.name}`)).status).toBe(204);
+  faults.restore();
+  await expect.poll(() => kept.sign()).toHaveProperty('token');
+});
+
+test('skip_replacement warns if a rotation will bring in a key all the same', async () => {
+  const set = await TestSet.create(server);
+  const [active, next] = [await set.activeKey(), await set.rotate()];
+  expect((await set.revoke(active, SKIP)).headers.get(WARNING)).toContain(`Rotate has chosen key ${next.id}`);
+  expect((await set.revoke(next, SKIP)).headers.get(WARNING)).toBeNull();
+  expect(await set.kids()).toEqual([]);
+
+  const scheduled = await set.activeKey();
+  await set.patch({ rotation_period: '30d' });
+  const { body, headers } = await set.revoke(scheduled, SKIP);
+  expect(body.state).toBe('REVOKED');
+  expect(headers.get(WARNING)).toContain('rotation_period is on');
 });

@@ -61,7 +61,7 @@ export async function revocationRisk(api: Api, key: Key, replace: boolean): Prom
   const rejected = 'Verifiers will reject its JWTs as their caches refresh.';
   if (key.state === 'PENDING') return `${start} It has signed nothing here.`;
   if (key.state !== 'ACTIVE') return key.state === 'RETIRED' ? `${start} ${rejected}` : undefined;
-  if (!replace) return `${start} ${rejected} No key takes over, so the set stops signing.`;
+  if (!replace) return `${start} ${rejected} No key takes over at once, so the set stops signing.`;
   const [heir] = await keysIn(api, key.key_set, 'PENDING');
   const doubt = !heir || notReadyUntil(heir, await api.now()) ? ', which verifiers may not have yet,' : '';
   return `${start} ${rejected} ${heir ? `Key ${quote(heir.kid)}` : 'A new key'}${doubt} takes over at once.`;

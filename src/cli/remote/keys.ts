@@ -150,7 +150,7 @@ export function keysCommand(): Command {
       {
         usage: 'revoke <id-or-kid>',
         description: 'unpublish a key at once and for good; asks first',
-        flags: [new Option('--skip-replacement', 'let no other key take over'), reasonFlag(), yesFlag()],
+        flags: [new Option('--skip-replacement', 'do not replace the key'), reasonFlag(), yesFlag()],
         examples: ['keyturn keys revoke "$KID" --reason "suspected leak"'],
       },
       async (api, key, { skipReplacement, reason, yes }) => {
