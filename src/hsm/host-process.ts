@@ -8,6 +8,7 @@ import { FIRST_FD, Fault } from './protocol.js';
 // By way of dist/, so that this also holds when the tests run the source.
 const ENTRY = fileURLToPath(new URL('../../dist/hsm/host/main.js', import.meta.url));
 const CLOSE_MS = 1000;
+const closed = (): Fault => new Fault({ kind: 'connection', message: 'the token was closed' });
 
 /** The vendor's variables pass; ours, which may hold secrets, and those that load code into Node do not. */
 function environment(extra: NodeJS.ProcessEnv): NodeJS.ProcessEnv {
@@ -62,19 +63,18 @@ export class HostProcess {
     return this.child.pid;
   }
 
-  /** Every call has a time-out, so this ends. */
-  async idle(): Promise<void> {
+  /** Waits for the calls under way, and kills the process if they take more than `patience` milliseconds. */
+  async idle(patience?: number): Promise<void> {
+    const timer = patience === undefined ? undefined : setTimeout(() => this.kill(closed()), patience);
     await Promise.all([this.manager, ...this.signers].map((channel) => channel.idle()));
+    clearTimeout(timer);
   }
 
   /** Lets the calls under way finish, for at most `patience` milliseconds, closes the token and ends the process. */
   async stop(patience?: number): Promise<void> {
-    const end = (): void => this.kill(new Fault({ kind: 'connection', message: 'the token was closed' }));
-    const timer = patience === undefined ? undefined : setTimeout(end, patience);
-    await this.idle();
+    await this.idle(patience);
     await this.manager.call('close', null, CLOSE_MS).catch(() => undefined);
-    clearTimeout(timer);
-    end();
+    this.kill(closed());
     // A process stuck in a driver may not die, and must not hold up its successor.
     await Promise.race([this.exited, sleep(CLOSE_MS, undefined, { ref: false })]);
   }

@@ -94,7 +94,7 @@ export class Hsm {
     return (await this.supervisor.manage('list', null)).result;
   }
 
-  /** Succeeds also if nothing has that name. */
+  /** Succeeds also if nothing has that name, unless a private key has the id under another label. */
   async destroy({ objectId, objectLabel }: ObjectName): Promise<void> {
     await this.supervisor.manage('destroy', { objectId, objectLabel });
   }
@@ -104,7 +104,8 @@ export class Hsm {
     return this.supervisor.restart(reason);
   }
 
-  close(): Promise<void> {
-    return this.supervisor.close();
+  /** Calls that are in the token get `patience` milliseconds to end. */
+  close(patience = this.options.timeout): Promise<void> {
+    return this.supervisor.close(patience);
   }
 }

@@ -32,6 +32,8 @@ export interface ConnectArgs {
   pin: string | undefined;
   /** PINs that the token has rejected, as HMACs under `salt`. */
   rejectedPins: string[];
+  /** The PIN that last logged in, likewise. */
+  acceptedPin: string | undefined;
   salt: string;
   sessions: number;
 }
@@ -85,7 +87,7 @@ export interface SignerOperations {
 /** What the manager alone does, so that no search ever races a key generation. */
 export interface ManagerOperations {
   /** Opens the sessions anew and logs in. The first session is the manager's. */
-  connect(args: ConnectArgs): { token: TokenInfo; sessions: string[] };
+  connect(args: ConnectArgs): { token: TokenInfo; sessions: string[]; acceptedPin: string | undefined };
   ping(args: null): null;
   /** Finds the key and proves that it signs. */
   bind(key: HsmKey): string;
@@ -114,6 +116,8 @@ export interface FaultData {
   /** How a caller should hear of a refusal. */
   code?: ErrorCode;
   rejectedPin?: string;
+  /** The token takes no PIN at all for now, and only another login can tell when that ends. */
+  barred?: boolean;
 }
 
 export type Reply = { result: unknown } | { fault: FaultData };

@@ -54,7 +54,11 @@ export class Supervisor {
   private timer: NodeJS.Timeout | undefined;
   private readonly closing = new AbortController();
   private readonly listeners = new Set<() => void>();
-  private readonly pins = { rejectedPins: [] as string[], salt: randomUUID() };
+  private readonly pins: Pick<Args<'connect'>, 'rejectedPins' | 'acceptedPin' | 'salt'> = {
+    rejectedPins: [],
+    acceptedPin: undefined,
+    salt: randomUUID(),
+  };
 
   constructor(
     private readonly options: HsmOptions,
@@ -123,14 +127,14 @@ export class Supervisor {
     }
   }
 
-  async close(): Promise<void> {
+  async close(patience: number): Promise<void> {
     const connecting = !this.link;
     this.closing.abort();
     this.enter('closed', 'Keyturn is stopping');
     // A connection that hangs is not waited out: the host's end fails it.
     if (connecting) await this.host?.stop(CONNECT_GRACE_MS);
     await this.connecting;
-    await this.host?.stop();
+    await this.host?.stop(patience);
   }
 
   private changed(): Promise<void> {
@@ -177,10 +181,15 @@ export class Supervisor {
 
   private async connectUntilReady(tried?: (fault: Fault | undefined) => void): Promise<void> {
     const { signal } = this.closing;
-    for (;;) {
+    for (let barredLogins = 0; ;) {
+      // A key generation has far longer than signing can wait. What a killed one leaves is swept up.
+      await this.host?.idle(this.options.timeout);
       const reopening = this.attempts === 0 && this.host?.alive === true;
-      const pause = backoff(Math.max(0, this.attempts++ - 1), 100, 3000);
-      await (reopening ? this.host?.idle() : this.host?.stop());
+      const pause = Math.max(
+        backoff(Math.max(0, this.attempts++ - 1), 100, 3000),
+        backoff(barredLogins, 2000, 60_000),
+      );
+      if (!reopening) await this.host?.stop();
       if (pause > 0) await sleep(pause, undefined, { signal }).catch(() => undefined);
       if (signal.aborted) break;
       try {
@@ -192,7 +201,8 @@ export class Supervisor {
       } catch (error) {
         const fault =
           error instanceof Fault ? error : new Fault({ kind: 'connection', message: messageOf(error) });
-        const { kind, message, rejectedPin } = fault.data;
+        const { kind, message, rejectedPin, barred } = fault.data;
+        barredLogins = barred ? barredLogins + 1 : 0;
         if (rejectedPin && !this.pins.rejectedPins.includes(rejectedPin))
           this.pins.rejectedPins.push(rejectedPin);
         if (kind === 'pin') this.enter('pin_rejected', message);
@@ -215,7 +225,8 @@ export class Supervisor {
     const timeout = this.connectTimeout;
     const args = { uri, pin, parameters, sessions: this.options.sessions, ...this.pins };
     const logIn = (): Promise<Result<'connect'>> => manager.call('connect', args, timeout);
-    const { token, sessions } = await (aroundLogin?.(logIn) ?? logIn());
+    const { token, sessions, acceptedPin } = await (aroundLogin?.(logIn) ?? logIn());
+    this.pins.acceptedPin = acceptedPin ?? this.pins.acceptedPin;
     const [own = '', ...others] = sessions;
     const lanes = others.map((session, index) => ({ session, channel: signers[index] ?? manager }));
     const usable = await Promise.all(

@@ -96,7 +96,9 @@ describe.each(DEVICES)('%s', (name, device, sessions) => {
 
   test('destroys only what has both the id and the label, and does so twice without complaint', async () => {
     const [key, other] = [await hsm.newKey(), await hsm.newKey()];
-    await hsm.destroy({ objectId: key.objectId, objectLabel: other.objectLabel });
+    await expect(hsm.destroy({ ...key, objectLabel: other.objectLabel })).rejects.toThrow(
+      `still has a private key with label "${key.objectLabel}"`,
+    );
     await expect(hsm.destroy({ objectId: '', objectLabel: '' })).rejects.toThrow('needs both');
     await hsm.signVerified(key);
     await hsm.destroy(key);

@@ -41,8 +41,27 @@ test('a token that refuses read-only sessions, and needs no login and fails one'
   faults.set({ refuseReadOnly: true, noLogin: true });
   const logins = faults.count('C_Login');
   const hsm = await started(faults, { uri: { ...faults.uri, pinFile: undefined } });
-  expect(await hsm.outcome(await hsm.newKey())).toBe('signed');
+  const key = await hsm.newKey();
+  expect(await hsm.outcome(key)).toBe('signed');
   expect(faults.count('C_Login')).toBe(logins);
+  await hsm.close();
+  expect(readPrivateKey(token, key)).toMatchObject({ PRIVATE: false, SENSITIVE: true, EXTRACTABLE: false });
+});
+
+test('a token that needs a login never gets a key that is not private', async () => {
+  const hsm = await started(faults);
+  faults.fail('C_GenerateKeyPair', 'CKR_USER_NOT_LOGGED_IN');
+  await expect(hsm.newKey()).rejects.toThrow('CKR_USER_NOT_LOGGED_IN');
+});
+
+test('a token that is write-protected until the login makes keys, and one that stays so signs', async () => {
+  faults.set({ writeProtectedUntilLogin: true });
+  const hsm = await started(faults, { sessions: 1 });
+  const key = await hsm.newKey();
+  faults.set({ writeProtected: true });
+  faults.loseSessions();
+  await hsm.signVerified(key);
+  await expect(hsm.newKey()).rejects.toThrow('CKR_SESSION_READ_ONLY');
 });
 
 test.each([

@@ -4,6 +4,7 @@ import pkcs11js from 'pkcs11js';
 import { beforeEach, expect, onTestFinished, test } from 'vitest';
 import { ALGORITHM_NAMES } from '../../src/core/algorithms.js';
 import { openSoftHsmToken } from '../../src/hsm/softhsm.js';
+import { pinOf } from '../lifecycle/support.js';
 import { tempDir } from '../support/cleanup.js';
 import { CLI, environment, keyturn, run } from '../support/cli.js';
 import { FaultModule } from '../support/fault-module.js';
@@ -23,15 +24,10 @@ await hsm.close();
 
 /** Both halves of each pair, as another tool sees them. */
 async function objectsInToken() {
-  const args = [
-    '--module',
-    token.uri.modulePath,
-    '--login',
-    '--pin',
-    'env:FAULT_MODULE_PIN',
-    '--list-objects',
-  ];
-  return (await run('pkcs11-tool', args, { env: faults.env })).stdout.match(/Key Object/g)?.length;
+  const args = ['--module', token.uri.modulePath, '--login', '--pin', 'env:PIN', '--list-objects'];
+  return (await run('pkcs11-tool', args, { env: { ...token.env, PIN: pinOf(token) } })).stdout.match(
+    /Key Object/g,
+  )?.length;
 }
 
 /** Makes a run quick. */

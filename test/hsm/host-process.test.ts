@@ -18,8 +18,8 @@ const PARENT = `
 test.each([
   ['idle', undefined],
   ['hung in a call', 'C_GetSessionInfo'],
-  ['hung as it closes the token', 'C_Finalize'],
-] as const)('a host that is %s ends when its parent is killed', async (_, hungIn) => {
+  ['hung as it closes the token', 'C_CloseAllSessions'],
+] as const)('a host that is %s ends when its parent is killed, without C_Finalize', async (_, hungIn) => {
   const OPTIONS = JSON.stringify({ ...HSM_DEFAULTS, timeout: 600_000, uri: faults.uri, env: faults.env });
   const parent = spawn(process.execPath, ['--input-type=module', '-e', PARENT], { env: { OPTIONS } });
   onTestFinished(() => void parent.kill('SIGKILL'));
@@ -27,8 +27,11 @@ test.each([
   if (hungIn) faults.hang(hungIn);
   if (hungIn === 'C_GetSessionInfo') await expect.poll(() => faults.stopped(hungIn)).toBe(1);
   expect(isRunning(host)).toBe(true);
+  const [closed, finalised] = [faults.count('C_CloseAllSessions'), faults.count('C_Finalize')];
   parent.kill('SIGKILL');
   await expect.poll(() => isRunning(host)).toBe(false);
+  if (!hungIn) expect(faults.count('C_CloseAllSessions')).toBe(closed + 1);
+  expect(faults.count('C_Finalize')).toBe(finalised);
 });
 
 test('signals meant for the process group leave the host working', async () => {

@@ -46,10 +46,7 @@ test.each([
 
 test('a PIN that is not in a file logs in, and stays out of the host’s command line and variables', async () => {
   process.env.KEYTURN_PIN = pin;
-  const hsm = await started(withFile(undefined), {
-    pin: `${pin}\n`,
-    env: { ...faults.env, FAULT_MODULE_PIN: '' },
-  });
+  const hsm = await started(withFile(undefined), { pin: `${pin}\n` });
   delete process.env.KEYTURN_PIN;
   for (const file of ['cmdline', 'environ']) {
     expect(readFileSync(`/proc/${hsm.hostPid}/${file}`, 'utf8')).not.toContain(pin);
@@ -106,3 +103,47 @@ test('a device error during a login is not held against the PIN', async () => {
   expect((await hsm.start())?.data.kind).toBe('connection');
   await expect.poll(() => hsm.status.state).toBe('ready');
 });
+
+test.each([{ pinFailures: 1 }, { hidesPinCount: true }])(
+  'a vague answer to a PIN that has never worked is a rejection, also with %o',
+  async (dialect) => {
+    faults.set({ pinTries: 10, vagueRejection: true, ...dialect });
+    expect((await hsmFor(withFile(saved('not the pin'))).start())?.data).toMatchObject({
+      kind: 'pin',
+      rejectedPin: expect.any(String),
+    });
+  },
+);
+
+test('a vague answer to a PIN that has worked is a rejection only if the token shows wrong tries', async () => {
+  const hsm = await started(faults);
+  const failLogin = () => {
+    faults.fail('C_Login', 'CKR_GENERAL_ERROR');
+    faults.loseSessions();
+    return hsm.list().catch(() => undefined);
+  };
+  await failLogin();
+  await expect.poll(() => hsm.status.state).toBe('ready');
+  faults.set({ pinFailures: 1 });
+  await failLogin();
+  await expect.poll(() => hsm.status.state).toBe('pin_rejected');
+});
+
+test.each([
+  ['is locked', () => faults.set({ pinTries: 3, pinFailures: 3, hidesPinCount: true })],
+  ['has no user PIN', () => faults.fail('C_Login', 'CKR_USER_PIN_NOT_INITIALIZED', -1)],
+])(
+  'when only a login tells that the token %s, the PIN is tried again after a pause',
+  async (message, bar) => {
+    bar();
+    const hsm = hsmFor(faults);
+    expect((await hsm.start())?.data).toMatchObject({
+      kind: 'pin',
+      message: expect.stringContaining(message),
+    });
+    const refusedAt = performance.now();
+    faults.heal();
+    await expect.poll(() => hsm.status.state).toBe('ready');
+    expect(performance.now() - refusedAt).toBeGreaterThan(1900);
+  },
+);

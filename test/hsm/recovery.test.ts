@@ -132,6 +132,24 @@ test('a key generation holds up no signature', async () => {
   await hsm.signVerified(await making);
 });
 
+test.each(['recovery', 'closing'])(
+  '%s waits one time-out for a key generation, and no more',
+  async (what) => {
+    const { hsm, key } = await signing();
+    faults.hang('C_GenerateKeyPair');
+    const making = hsm.newKey().catch(({ code }) => code);
+    await expect.poll(() => faults.stopped('C_GenerateKeyPair')).toBe(1);
+    // Lowered only now, so that the generation's own time-out cannot be what ends it.
+    hsm.options.timeout = 1000;
+    if (what === 'closing') await hsm.close();
+    else {
+      faults.fail('C_Sign', 'CKR_DEVICE_ERROR');
+      await expect.poll(() => hsm.outcome(key)).toBe('signed');
+    }
+    expect(await making).toBe('unavailable');
+  },
+);
+
 test('a full queue refuses, and work that nobody waits for never reaches the token', async () => {
   const { hsm, key } = await signing({ maxQueue: 10 });
   const signs = faults.count('C_Sign');

@@ -18,7 +18,7 @@ typedef struct { atomic_int HOOK_FIELDS; } Hook;
 // Shared with the tests and with every host process, so counts outlive a crash and cost no system call.
 static struct { atomic_int SETTINGS; Hook hooks[CALL_COUNT]; } *control;
 static CK_FUNCTION_LIST *real, wrapped;
-static atomic_int sessionEpoch, logoutEpoch, openSessions;
+static atomic_int sessionEpoch, logoutEpoch, openSessions, loggedIn;
 
 // Uses up one of a number of times. A negative number never runs out.
 static int take(atomic_int *times) {
@@ -97,6 +97,10 @@ static int is_hidden(CK_SESSION_HANDLE session, CK_OBJECT_HANDLE object) {
   return 1;
 }
 
+static int is_write_protected(void) {
+  return control->writeProtected || (control->writeProtectedUntilLogin && !loggedIn);
+}
+
 static CK_RV my_C_Initialize(void *args) {
   ENTER(C_Initialize, 0);
   logoutEpoch = control->logoutEpoch;
@@ -120,6 +124,8 @@ static CK_RV my_C_GetTokenInfo(CK_SLOT_ID slot, CK_TOKEN_INFO *info) {
   if (control->pinFailures) info->flags |= CKF_USER_PIN_COUNT_LOW;
   if (control->pinTries && left == 1) info->flags |= CKF_USER_PIN_FINAL_TRY;
   if (control->pinTries && left <= 0) info->flags |= CKF_USER_PIN_LOCKED;
+  if (control->hidesPinCount) info->flags &= ~(CKF_USER_PIN_COUNT_LOW | CKF_USER_PIN_FINAL_TRY | CKF_USER_PIN_LOCKED);
+  if (is_write_protected()) info->flags |= CKF_WRITE_PROTECTED;
   if (control->noLogin) info->flags &= ~CKF_LOGIN_REQUIRED;
   if (control->statedSessionLimit) info->ulMaxSessionCount = control->statedSessionLimit;
   return after(hook, rv);
@@ -136,7 +142,7 @@ static CK_RV my_C_GetMechanismList(CK_SLOT_ID slot, CK_MECHANISM_TYPE *list, CK_
 
 static CK_RV my_C_CloseAllSessions(CK_SLOT_ID slot) {
   ENTER(C_CloseAllSessions, 0);
-  openSessions = 0;
+  openSessions = loggedIn = 0;
   return after(hook, real->C_CloseAllSessions(slot));
 }
 
@@ -144,6 +150,7 @@ static CK_RV my_C_OpenSession(CK_SLOT_ID slot, CK_FLAGS flags, void *app, CK_NOT
   ENTER(C_OpenSession, 0);
   if (control->removed) return CKR_TOKEN_NOT_PRESENT;
   if (control->refuseReadOnly && !(flags & CKF_RW_SESSION)) return CKR_FUNCTION_FAILED;
+  if (is_write_protected() && flags & CKF_RW_SESSION) return CKR_TOKEN_WRITE_PROTECTED;
   int epoch = control->sessionEpoch;
   if (atomic_exchange(&sessionEpoch, epoch) != epoch) {
     real->C_CloseAllSessions(slot);
@@ -151,10 +158,7 @@ static CK_RV my_C_OpenSession(CK_SLOT_ID slot, CK_FLAGS flags, void *app, CK_NOT
   }
   if (control->hiddenSessionLimit && openSessions >= control->hiddenSessionLimit) return CKR_SESSION_COUNT;
   rv = real->C_OpenSession(slot, flags, app, notify, session);
-  if (rv == CKR_OK && openSessions++ == 0 && control->noLogin) {
-    char *pin = getenv("FAULT_MODULE_PIN");
-    real->C_Login(*session, CKU_USER, (CK_UTF8CHAR *)pin, strlen(pin));
-  }
+  if (rv == CKR_OK) openSessions++;
   return after(hook, rv);
 }
 
@@ -165,6 +169,7 @@ static CK_RV my_C_Login(CK_SESSION_HANDLE session, CK_USER_TYPE user, CK_UTF8CHA
   rv = real->C_Login(session, user, pin, size);
   if (rv == CKR_OK) {
     control->pinFailures = 0;
+    loggedIn = 1;
     learn_all(session);
   } else if (rv == CKR_PIN_INCORRECT) {
     control->pinFailures++;

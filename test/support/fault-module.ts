@@ -20,7 +20,9 @@ const DIALECTS = {
   /** So many signatures get a flipped bit; -1 for all. */
   corruptSignatures: 0,
   refuseReadOnly: false,
-  /** The token needs no login, and fails one. */
+  writeProtected: false,
+  writeProtectedUntilLogin: false,
+  /** The token needs no login, and fails one. So it has no private objects. */
   noLogin: false,
   hiddenSessionLimit: 0,
   statedSessionLimit: 0,
@@ -36,6 +38,8 @@ const DIALECTS = {
   pinFailures: 0,
   /** A wrong PIN is answered with CKR_FUNCTION_FAILED. */
   vagueRejection: false,
+  /** No flag tells of wrong PINs, or of the lock. */
+  hidesPinCount: false,
 };
 
 const CALLS = [
@@ -65,6 +69,8 @@ const RETURN_VALUES = {
   CKR_DEVICE_MEMORY: 0x31,
   CKR_KEY_HANDLE_INVALID: 0x60,
   CKR_OPERATION_ACTIVE: 0x90,
+  CKR_USER_NOT_LOGGED_IN: 0x101,
+  CKR_USER_PIN_NOT_INITIALIZED: 0x102,
   CKR_CURVE_NOT_SUPPORTED: 0x140,
 };
 
@@ -124,7 +130,6 @@ export class FaultModule {
       ...token.env,
       FAULT_MODULE_CONTROL: this.control,
       FAULT_MODULE_TARGET: token.uri.modulePath,
-      FAULT_MODULE_PIN: fs.readFileSync(token.uri.pinFile, 'utf8').trim(),
     };
   }
 

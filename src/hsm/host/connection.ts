@@ -5,7 +5,7 @@ import { Fault, type ConnectArgs, type TokenInfo } from '../protocol.js';
 import { returnValueOf } from './faults.js';
 import { SCHEMES } from './mechanisms.js';
 import { selectToken, type Place } from './module.js';
-import { logIn, needsLogin } from './pin.js';
+import { logIn } from './pin.js';
 
 // The bindings have no names for session states.
 const CKS_RO_USER_FUNCTIONS = 1;
@@ -13,9 +13,33 @@ const CKS_RW_USER_FUNCTIONS = 3;
 
 /** Some devices refuse read-only sessions, and a write-protected one refuses the other kind. */
 export function openSession({ slot, token }: Place): graphene.Session {
-  const writable = (token.flags & pkcs11js.CKF_WRITE_PROTECTED) === 0;
-  // eslint-disable-next-line @typescript-eslint/no-unsafe-enum-assignment -- graphene types these bits as an enum
-  return slot.open(pkcs11js.CKF_SERIAL_SESSION | (writable ? pkcs11js.CKF_RW_SESSION : 0));
+  const open = (flags: number): graphene.Session =>
+    // eslint-disable-next-line @typescript-eslint/no-unsafe-enum-assignment -- graphene types these bits as an enum
+    slot.open(pkcs11js.CKF_SERIAL_SESSION | flags);
+  try {
+    return open(pkcs11js.CKF_RW_SESSION);
+  } catch (error) {
+    const flagged = (token.flags & pkcs11js.CKF_WRITE_PROTECTED) !== 0;
+    if (!flagged && returnValueOf(error) !== 'CKR_TOKEN_WRITE_PROTECTED') throw error;
+    return open(0);
+  }
+}
+
+/** Undefined if the token has none left: not every token states its limit. */
+function openAnother(place: Place): graphene.Session | undefined {
+  try {
+    return openSession(place);
+  } catch (error) {
+    if (returnValueOf(error) !== 'CKR_SESSION_COUNT') throw error;
+    return undefined;
+  }
+}
+
+/** A token may be write-protected only until a user logs in. The login lasts while either session is open. */
+function reopenIfReadOnly(place: Place, session: graphene.Session): graphene.Session {
+  const next = session.flags & pkcs11js.CKF_RW_SESSION ? undefined : openAnother(place);
+  if (next) session.close();
+  return next ?? session;
 }
 
 function sessionLimit(token: graphene.Token): number {
@@ -29,23 +53,26 @@ export class Connection {
   readonly session: graphene.Session;
   readonly handles: Buffer[];
   readonly mechanisms: number[];
+  readonly acceptedPin: string | undefined;
   private readonly place: Place;
 
   constructor(module: graphene.Module, args: ConnectArgs) {
     this.place = selectToken(module, args.uri.attributes);
     const { slot, token } = this.place;
     this.mechanisms = module.lib.C_GetMechanismList(slot.handle);
-    this.session = openSession(this.place);
-    if (needsLogin(token)) logIn(this.session, token, args);
+    const first = openSession(this.place);
+    this.acceptedPin = this.needsLogin ? logIn(first, token, args) : undefined;
+    this.session = reopenIfReadOnly(this.place, first);
     this.handles = [this.session.handle];
-    try {
-      while (this.handles.length < Math.min(args.sessions, sessionLimit(token))) {
-        this.handles.push(openSession(this.place).handle);
-      }
-    } catch (error) {
-      // Not every token states its limit.
-      if (returnValueOf(error) !== 'CKR_SESSION_COUNT') throw error;
+    while (this.handles.length < Math.min(args.sessions, sessionLimit(token))) {
+      const session = openAnother(this.place);
+      if (!session) break;
+      this.handles.push(session.handle);
     }
+  }
+
+  get needsLogin(): boolean {
+    return (this.place.token.flags & pkcs11js.CKF_LOGIN_REQUIRED) !== 0;
   }
 
   get info(): TokenInfo {
@@ -71,7 +98,7 @@ export class Connection {
     const { token } = this.place;
     const { state } = lib.C_GetSessionInfo(handle);
     const loggedIn = state === CKS_RW_USER_FUNCTIONS || state === CKS_RO_USER_FUNCTIONS;
-    if (needsLogin(token) && !loggedIn)
+    if (this.needsLogin && !loggedIn)
       throw new Fault({ kind: 'connection', message: 'the token has logged out' });
     try {
       // A module may answer for its sessions from memory, but random bytes come from the device.

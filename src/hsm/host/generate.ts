@@ -1,4 +1,4 @@
-import type graphene from 'graphene-pk11';
+import graphene from 'graphene-pk11';
 import pkcs11js from 'pkcs11js';
 import { ALGORITHMS, CURVES, type KeySpec } from '../../core/algorithms.js';
 import type { PublicKey } from '../../core/jwk.js';
@@ -22,7 +22,27 @@ const DENIALS: graphene.ITemplate[] = [
   {},
 ];
 
-function generatePair({ session, info }: Connection, args: KeySpec & ObjectName): graphene.IKeyPair {
+type Pair = Record<'publicKey' | 'privateKey', graphene.SessionObject>;
+
+/** graphene's own generateKeyPair overrules CKA_PRIVATE. */
+function generateFrom(
+  session: graphene.Session,
+  mechanism: number,
+  publicHalf: graphene.ITemplate,
+  privateHalf: graphene.ITemplate,
+): Pair {
+  const { publicKey, privateKey } = session.lib.C_GenerateKeyPair(
+    session.handle,
+    graphene.Mechanism.create(mechanism),
+    graphene.Template.toPkcs11({ ...publicHalf, class: pkcs11js.CKO_PUBLIC_KEY }),
+    graphene.Template.toPkcs11({ ...privateHalf, class: pkcs11js.CKO_PRIVATE_KEY }),
+  );
+  const object = (handle: Buffer): graphene.SessionObject =>
+    new graphene.SessionObject(handle, session, session.lib);
+  return { publicKey: object(publicKey), privateKey: object(privateKey) };
+}
+
+function generatePair({ session, info, needsLogin }: Connection, args: KeySpec & ObjectName): Pair {
   const { scheme, crv } = ALGORITHMS[args.algorithm];
   const shape = crv
     ? { paramsEC: Buffer.from(CURVES[crv].oid, 'hex') }
@@ -30,18 +50,23 @@ function generatePair({ session, info }: Connection, args: KeySpec & ObjectName)
   const stored = { ...templateOf(args), token: true };
   // tpm2-pkcs11 ties CKA_VERIFY to CKA_DECRYPT, and fails a template in which they differ.
   const verify = info.library.startsWith('TPM2.0 Cryptoki') ? {} : { verify: true };
+  const secret = { sensitive: true, extractable: false, sign: true };
   let failure: unknown;
-  for (const denials of DENIALS) {
-    try {
-      // graphene adds the classes, and makes the private half private.
-      return session.generateKeyPair(
-        SCHEMES[scheme].generate,
-        { ...stored, ...shape, ...verify },
-        { ...stored, sensitive: true, extractable: false, sign: true, ...denials },
-      );
-    } catch (error) {
-      if (!/^CKR_(ATTRIBUTE|TEMPLATE)_/.test(returnValueOf(error) ?? '')) throw error;
-      failure = error;
+  // Where nobody logs in, the token may refuse a private object.
+  for (const isPrivate of needsLogin ? [true] : [true, false]) {
+    for (const denials of DENIALS) {
+      try {
+        return generateFrom(
+          session,
+          SCHEMES[scheme].generate,
+          { ...stored, ...shape, ...verify, ...(!isPrivate && { private: false }) },
+          { ...stored, ...secret, ...denials, private: isPrivate },
+        );
+      } catch (error) {
+        if (!/^CKR_(ATTRIBUTE_|TEMPLATE_|USER_NOT_LOGGED_IN)/.test(returnValueOf(error) ?? '')) throw error;
+        failure = error;
+        if (returnValueOf(error) === 'CKR_USER_NOT_LOGGED_IN') break;
+      }
     }
   }
   throw failure;
@@ -60,7 +85,7 @@ export function generate(connection: Connection, args: KeySpec & ObjectName): Pu
   ) {
     throw lacks('it lacks the mechanism');
   }
-  let pair: graphene.IKeyPair;
+  let pair: Pair;
   try {
     pair = generatePair(connection, args);
   } catch (error) {

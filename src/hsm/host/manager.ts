@@ -29,13 +29,18 @@ function onToken<A, R>(work: (connection: Connection, args: A) => R): (args: A) 
   };
 }
 
+export function closeSessions(): void {
+  connection?.close();
+  connection = undefined;
+}
+
 export const managerOperations: ManagerOperations = {
   connect(args) {
     module ??= loadModule(args.uri.modulePath, args.parameters);
-    connection?.close();
-    connection = undefined;
+    closeSessions();
     connection = new Connection(module, args);
-    return { token: connection.info, sessions: connection.handles.map((handle) => handle.toString('hex')) };
+    const { info: token, handles, acceptedPin } = connection;
+    return { token, sessions: handles.map((handle) => handle.toString('hex')), acceptedPin };
   },
   ping() {
     connection?.check();
@@ -52,8 +57,7 @@ export const managerOperations: ManagerOperations = {
     return null;
   },
   close() {
-    connection?.close();
-    connection = undefined;
+    closeSessions();
     module?.finalize();
     return null;
   },

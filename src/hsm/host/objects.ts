@@ -106,14 +106,20 @@ export function list({ session }: Connection): PairSummary[] {
   }));
 }
 
-/** Takes only what has both the id and the label that Keyturn gave it. */
+/** Takes only what has both the id and the label that Keyturn gave it, and refuses while the id still has a private key. */
 export function destroy(connection: Connection, name: ObjectName): null {
   if (!name.objectId || !name.objectLabel)
     throw refusal('destruction needs both an id and a label', 'internal');
   // Some tokens remove both halves at once, so the second is looked for only when the first is gone.
-  for (const half of [PRIVATE, PUBLIC]) {
-    for (const object of find(connection, half, name)) object.destroy();
+  for (const object of find(connection, PRIVATE, name)) object.destroy();
+  const [survivor] = find(connection, PRIVATE, { objectId: name.objectId });
+  if (survivor) {
+    throw refusal(
+      `the token still has a private key with ${shown(readName(survivor))}; ` +
+        `if it is Keyturn's, label it ${quote(name.objectLabel)} again or remove it, and otherwise give it another id`,
+    );
   }
+  for (const object of find(connection, PUBLIC, name)) object.destroy();
   // A logged-out token finds no private key, which must not pass for its destruction.
   connection.check();
   return null;

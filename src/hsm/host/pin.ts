@@ -5,9 +5,15 @@ import pkcs11js from 'pkcs11js';
 import { messageOf, systemCodeOf } from '../../core/errors.js';
 import { decodeText } from '../../core/text.js';
 import { Fault, type ConnectArgs } from '../protocol.js';
-import { returnValueOf } from './faults.js';
+import { describe, returnValueOf } from './faults.js';
 
-const REJECTIONS = /^CKR_(PIN_|USER_PIN_NOT_INITIALIZED)/;
+const LOCKED = "the token's PIN is locked; have its security officer reset it";
+/** These say nothing of the PIN that was given. */
+const BARS: Partial<Record<string, string>> = {
+  CKR_PIN_LOCKED: LOCKED,
+  CKR_USER_PIN_NOT_INITIALIZED: 'the token has no user PIN; have its security officer set one',
+};
+const AWAY = /^CKR_(DEVICE_|SESSION_|TOKEN_|SLOT_|HOST_MEMORY|CRYPTOKI_NOT_INITIALIZED)/;
 const TRIES_USED =
   pkcs11js.CKF_USER_PIN_COUNT_LOW | pkcs11js.CKF_USER_PIN_FINAL_TRY | pkcs11js.CKF_USER_PIN_LOCKED;
 
@@ -46,12 +52,20 @@ function readPin({ uri, pin }: ConnectArgs): string {
   );
 }
 
-export function needsLogin(token: graphene.Token): boolean {
-  return (token.flags & pkcs11js.CKF_LOGIN_REQUIRED) !== 0;
+/** Whether a failed login may have spent a try. Some tokens reject a PIN with a vague return value. */
+function mayBeRejection(name: string, proven: boolean, flagsBefore: number, flagsNow: () => number): boolean {
+  if (name.startsWith('CKR_PIN_')) return true;
+  if (AWAY.test(name)) return (flagsNow() & ~flagsBefore & TRIES_USED) !== 0;
+  // Not every token shows its count, so only a PIN that has worked gets the benefit of the doubt.
+  return !proven || (flagsNow() & TRIES_USED) !== 0;
 }
 
-/** Logs in, unless that could lock the PIN. */
-export function logIn(session: graphene.Session, token: graphene.Token, args: ConnectArgs): void {
+/** Logs in, unless that could lock the PIN. Returns the PIN's fingerprint if the token has checked it. */
+export function logIn(
+  session: graphene.Session,
+  token: graphene.Token,
+  args: ConnectArgs,
+): string | undefined {
   const pin = readPin(args);
   const fingerprint = createHmac('sha256', args.salt).update(pin).digest('hex');
   const rejected = (name: string): Fault =>
@@ -60,12 +74,7 @@ export function logIn(session: graphene.Session, token: graphene.Token, args: Co
       message: `the token rejected the PIN${name}, and Keyturn will not try that PIN again; correct it`,
       rejectedPin: fingerprint,
     });
-  if (token.flags & pkcs11js.CKF_USER_PIN_LOCKED) {
-    throw new Fault({
-      kind: 'pin',
-      message: "the token's PIN is locked; have its security officer reset it",
-    });
-  }
+  if (token.flags & pkcs11js.CKF_USER_PIN_LOCKED) throw new Fault({ kind: 'pin', message: LOCKED });
   if (args.rejectedPins.includes(fingerprint)) throw rejected('');
   if (token.flags & pkcs11js.CKF_USER_PIN_FINAL_TRY) {
     const message =
@@ -74,12 +83,14 @@ export function logIn(session: graphene.Session, token: graphene.Token, args: Co
   }
   try {
     session.login(pin);
+    return fingerprint;
   } catch (error) {
     const name = returnValueOf(error) ?? '';
-    if (REJECTIONS.test(name)) throw rejected(` (${name})`);
-    if (name === 'CKR_USER_ALREADY_LOGGED_IN') return;
-    // Some tokens reject a PIN with a vague return value, and only their flags say so.
-    const { flags } = session.lib.C_GetTokenInfo(token.handle);
-    throw flags & ~token.flags & TRIES_USED ? rejected(` (${name})`) : error;
+    if (name === 'CKR_USER_ALREADY_LOGGED_IN') return undefined;
+    const message = BARS[name];
+    if (message) throw new Fault({ kind: 'pin', message, barred: true });
+    const flagsNow = (): number => session.lib.C_GetTokenInfo(token.handle).flags;
+    const proven = fingerprint === args.acceptedPin;
+    throw mayBeRejection(name, proven, token.flags, flagsNow) ? rejected(` (${describe(error)})`) : error;
   }
 }

@@ -23,9 +23,6 @@ for (const line of readLines(fd)) {
   if (!writeLine(fd, JSON.stringify(reply))) break;
 }
 
-try {
-  // The parent is gone. A device with few sessions should have them back before the next start.
-  manager?.managerOperations.close(null);
-} catch {
-  // There is nobody left to tell.
-}
+// The parent is gone. A device with few sessions should have them back before the next start.
+// C_Finalize is left out: it is undefined while another thread is in the module, as a signer may be.
+manager?.closeSessions();
