@@ -11,6 +11,7 @@ import { objectNameFor, type Hsm } from '../hsm/hsm.js';
 import type { Intent } from '../store/schema.js';
 import type { Store } from '../store/store.js';
 import type { Editor } from './editor.js';
+import type { Keyring } from './keyring.js';
 
 export interface Order {
   setId: string;
@@ -54,14 +55,21 @@ export class KeyMaker {
   private readonly owner = randomUUID();
   private readonly underWay = new Set<string>();
   private readonly swept = new Set<string>();
+  /** Every key that this process has known. The database may forget one. */
+  private readonly published = new Set<string>();
   private queue: Promise<unknown> = Promise.resolve();
 
   constructor(
     private readonly store: Store,
+    keyring: Keyring,
     private readonly editor: Editor,
     private readonly hsm: Hsm,
     private readonly log: Log,
-  ) {}
+  ) {
+    keyring.onChange(() => {
+      for (const { ring } of keyring.views.values()) for (const { id } of ring.keys) this.published.add(id);
+    });
+  }
 
   /** Undefined if the key turned out not to be wanted. */
   make(order: Order): Promise<KeyInRing | undefined> {
@@ -74,20 +82,41 @@ export class KeyMaker {
   /** Removes what failed or crashed generations have left in the token. */
   async sweep(): Promise<void> {
     this.hasLeftovers = false;
+    let failure: Error | undefined;
     for (const intent of await this.store.read((reader) => reader.intents())) {
-      const { id } = intent;
-      const expired = intent.expiresAt <= this.store.clock.now();
-      if (this.underWay.has(id) || !(expired || (!this.swept.has(id) && this.isOver(intent)))) continue;
-      if (!(await this.store.write((transaction) => transaction.abandonIntent(id)))) continue;
-      await this.hsm.destroy(objectNameFor(id));
-      if (intent.abandonedAt === null)
-        this.log.info('key.abandoned', { object_id: objectNameFor(id).objectId });
-      // A device may finish a generation after its caller has gone, so the intent is swept again when it expires.
-      this.swept.add(id);
-      if (!expired) continue;
-      await this.store.write((transaction) => transaction.removeIntent(id));
-      this.swept.delete(id);
+      if (this.underWay.has(intent.id)) continue;
+      // One object that the token will not part with must not keep the others there.
+      await (this.published.has(intent.id) ? this.spare(intent) : this.clear(intent)).catch(
+        (error: unknown) => {
+          failure ??= error as Error;
+        },
+      );
     }
+    if (failure) throw failure;
+  }
+
+  /** A fail-over has kept the intent and lost its key. At once, before a replica that never saw the key sweeps it. */
+  private async spare({ id }: Intent): Promise<void> {
+    if (!(await this.store.write((transaction) => transaction.removeIntent(id)))) return;
+    this.log.error('key.orphaned', {
+      object_id: objectNameFor(id).objectId,
+      message: 'the database has lost a key that was published; adopt it from the token',
+    });
+  }
+
+  private async clear(intent: Intent): Promise<void> {
+    const { id } = intent;
+    const expired = intent.expiresAt <= this.store.clock.now();
+    if (!expired && (this.swept.has(id) || !this.isOver(intent))) return;
+    if (!(await this.store.write((transaction) => transaction.abandonIntent(id)))) return;
+    await this.hsm.destroy(objectNameFor(id));
+    if (intent.abandonedAt === null)
+      this.log.info('key.abandoned', { object_id: objectNameFor(id).objectId });
+    // A device may finish a generation after its caller has gone, so the intent is swept again when it expires.
+    this.swept.add(id);
+    if (!expired) return;
+    await this.store.write((transaction) => transaction.removeIntent(id));
+    this.swept.delete(id);
   }
 
   /** Of a process on another machine, nothing can be known. */
@@ -156,6 +185,7 @@ export class KeyMaker {
       },
     );
     const key = keyIn(ring, pair.id);
+    if (key) this.published.add(key.id);
     return key && { ring, key };
   }
 }

@@ -53,7 +53,7 @@ export class Service {
     const hsm = (this.hsm = new Hsm({ ...options.hsm, aroundLogin: (logIn) => store.takeTurn(logIn) }, log));
     const keyring = (this.keyring = new Keyring(store, options.maxStaleness, log));
     const editor = (this.editor = new Editor(keyring, log));
-    const maker = new KeyMaker(store, editor, hsm, log);
+    const maker = new KeyMaker(store, keyring, editor, hsm, log);
     const scheduler = (this.scheduler = new Scheduler(keyring, editor, maker, hsm, log));
     const checkUsable = (setName: string, algorithm: AlgorithmName): void =>
       this.checkUsable(setName, algorithm);
@@ -126,7 +126,10 @@ export class Service {
 
   /** Closes the token and the store. */
   async close(): Promise<void> {
+    // The scheduler may be in a key generation, which ends when the token is closed under it.
+    const timer = setTimeout(() => void this.hsm.close(0), this.hsm.options.timeout);
     await Promise.all([this.scheduler.stop(), this.keyring.stop()]);
+    clearTimeout(timer);
     await this.hsm.close();
     await this.store.close();
   }

@@ -105,8 +105,10 @@ export class Transaction extends Reader {
     return (await query.executeTakeFirstOrThrow()).numUpdatedRows > 0n;
   }
 
-  async removeIntent(id: string): Promise<void> {
-    await this.db.deleteFrom('keyIntents').where('id', '=', id).execute();
+  /** Returns false if it was gone already. */
+  async removeIntent(id: string): Promise<boolean> {
+    const query = this.db.deleteFrom('keyIntents').where('id', '=', id);
+    return (await query.executeTakeFirstOrThrow()).numDeletedRows > 0n;
   }
 
   async rememberToken(knownToken: string): Promise<void> {

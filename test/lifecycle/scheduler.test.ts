@@ -3,6 +3,7 @@ import { systemAuthor } from '../../src/core/audit.js';
 import { activeKey, pendingKeys, type Key } from '../../src/core/ring.js';
 import type { SettingsChange } from '../../src/core/settings.js';
 import { openSoftHsmToken } from '../../src/hsm/softhsm.js';
+import { raw } from '../store/support.js';
 import { tempDir } from '../support/cleanup.js';
 import { FaultModule } from '../support/fault-module.js';
 import { ServiceSubject, TestClock } from './subjects.js';
@@ -146,7 +147,6 @@ test('only generated keys are destroyed, destroy_after from when they became fin
   const foreign = (label: string, id: string) =>
     pkcs11Tool(token, '--keypairgen', '--key-type', 'EC:prime256v1', '--label', label, '--id', id);
   await foreign('adopted', '01');
-  await foreign('same-id', first.objectId);
   await foreign(first.objectLabel, '02');
   await foreign(`keyturn-${'ab'.repeat(16)}`, 'ab'.repeat(16));
   const adoption = { label: 'adopted', objectId: '', kid: '', algorithm: undefined, retired: false };
@@ -159,7 +159,7 @@ test('only generated keys are destroyed, destroy_after from when they became fin
   const [revoked, second] = [await subject.create(), await subject.create()];
   await subject.activate(second.id);
   const before = await objectsIn(token);
-  expect(before).toHaveLength(14);
+  expect(before).toHaveLength(12);
 
   for (const { id } of [revoked, adopted]) await subject.revoke(id);
   await restart(30 * DAY);
@@ -181,3 +181,50 @@ test('a key is not recorded as destroyed while a logged-out token hides it', asy
   await expect.poll(() => serve(MINUTE).then(async () => (await get(spare)).destroyedAt)).not.toBeNull();
   expect(await objectsIn(token)).toEqual(halvesOf([first.objectId]));
 });
+
+test('a key is not recorded as destroyed while the token has it under another label', async () => {
+  const { subject, serve, get, logged } = await start({ destroyAfter: MINUTE });
+  const { hsm } = subject.service;
+  const spare = await subject.create();
+  const renamed = { objectId: spare.objectId, objectLabel: 'renamed' };
+  await hsm.destroy(spare);
+  await hsm.generate({ algorithm: 'ES256', rsaBits: 0 }, renamed);
+  await subject.revoke(spare.id);
+  await serve(MINUTE);
+  expect(logged('destruction.failed')).toMatchObject([{ message: expect.stringContaining('"renamed"') }]);
+  expect((await get(spare)).destroyedAt).toBeNull();
+  await hsm.destroy(renamed);
+  await serve(MINUTE);
+  expect((await get(spare)).destroyedAt).not.toBeNull();
+});
+
+test('stopping does not wait out a key generation, and the next start removes what it left', async () => {
+  const { subject, token, faults, first, restart } = await start();
+  await subject.configure({ rotationPeriod: DAY });
+  faults.pause('C_GenerateKeyPair', 'after');
+  void subject.tick();
+  await expect.poll(() => faults.stopped('C_GenerateKeyPair')).toBe(1);
+  await subject.configure({ rotationPeriod: null });
+  subject.service.hsm.options.timeout = 100;
+  await restart(0);
+  expect(await objectsIn(token)).toEqual(halvesOf([first.objectId]));
+});
+
+test.each(['made', 'only saw'])(
+  'a key that this process %s is spared when a fail-over keeps its intent and loses the key',
+  async (how) => {
+    const { subject, clock, serve, restart, logged } = await start();
+    const { id, kid, objectId } = await subject.create();
+    if (how !== 'made') await restart(0);
+    const { store, keys } = subject.service;
+    await raw(subject.database, `delete from signing_keys where id = '${id}'`);
+    const times = { createdAt: clock.now(), expiresAt: clock.now(), abandonedAt: null };
+    await store.write((transaction) =>
+      transaction.addIntent({ id, keySetId: 'default', owner: 'gone', pid: 1, ...times }),
+    );
+    await serve(MINUTE);
+    expect(logged('key.orphaned')).toMatchObject([{ object_id: objectId }]);
+    const adoption = { label: '', objectId, kid: '', algorithm: undefined, retired: false };
+    expect((await keys.adopt('default', adoption, systemAuthor('dev'), () => {})).key.kid).toBe(kid);
+  },
+);

@@ -12,7 +12,7 @@ import { allowForStep, expire, observe } from '../../src/core/upkeep.js';
 import { HSM_DEFAULTS } from '../../src/hsm/options.js';
 import type { SoftHsmToken } from '../../src/hsm/softhsm.js';
 import { Service } from '../../src/service/service.js';
-import { fromClaims } from '../../src/service/signer.js';
+import { ClaimsOrder } from '../../src/service/signer.js';
 import { Store } from '../../src/store/store.js';
 import { tempDir } from '../support/cleanup.js';
 
@@ -33,7 +33,7 @@ const ignore = () => undefined;
 export class ServiceSubject implements Subject {
   readonly logs: LogFields[] = [];
   service!: Service;
-  private readonly database = join(tempDir(), 'keyturn.db');
+  readonly database = join(tempDir(), 'keyturn.db');
 
   constructor(
     readonly clock: TestClock,
@@ -68,7 +68,7 @@ export class ServiceSubject implements Subject {
 
   async sign(ttl: number) {
     const call = { caller: { id: 'test', name: 'test', policy: null }, gone: ignore };
-    const order = { keySet: 'default', typ: '', prepare: fromClaims({ claimsJson: '{}' }, ttl) };
+    const order = new ClaimsOrder('default', '', { claimsJson: '{}' }, ttl);
     const { key, payload } = await this.service.signer.signOne(order, call as any);
     return { kid: key.kid, exp: payload.exp };
   }
