@@ -17,7 +17,7 @@ buf generate
 tsc >&2
 tsc -p src/console >&2
 cp src/console/*.{html,css,svg} dist/console/
-buf build -o - | node dist/server/openapi-build.js
+buf build -o - | node dist/server/openapi/build.js
 buf build node_modules/grpc-health-check/proto --exclude-source-info -o dist/server/health.binpb
 chmod +x dist/cli/main.js
 touch $stamp

@@ -2,7 +2,7 @@ import { unavailable } from '../core/errors.js';
 import type { Service } from '../service/service.js';
 import { consolePages } from './console.js';
 import { send } from './exchange.js';
-import { openApiPage } from './openapi.js';
+import { openApiPage } from './openapi/page.js';
 import type { Page, Pages } from './site.js';
 
 /** What the main listener serves beside the API, without a credential. */

@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
-import { send } from './exchange.js';
-import type { Page } from './site.js';
+import { send } from '../exchange.js';
+import type { Page } from '../site.js';
 
 export const OPENAPI_FILE = new URL('openapi.json', import.meta.url);
 

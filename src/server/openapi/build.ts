@@ -4,9 +4,9 @@ import { createRequire } from 'node:module';
 import { buffer } from 'node:stream/consumers';
 import { createFileRegistry, fromBinary } from '@bufbuild/protobuf';
 import { FileDescriptorSetSchema } from '@bufbuild/protobuf/wkt';
-import { openApiDocument } from './openapi-document.js';
-import { OPENAPI_FILE } from './openapi.js';
+import { openApiDocument } from './document.js';
+import { OPENAPI_FILE } from './page.js';
 
-const { version } = createRequire(import.meta.url)('../../package.json') as { version: string };
+const { version } = createRequire(import.meta.url)('../../../package.json') as { version: string };
 const registry = createFileRegistry(fromBinary(FileDescriptorSetSchema, await buffer(process.stdin)));
 writeFileSync(OPENAPI_FILE, `${JSON.stringify(openApiDocument(registry, version), null, 2)}\n`);

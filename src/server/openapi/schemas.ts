@@ -1,6 +1,6 @@
 import { ScalarType, type DescEnum, type DescField, type DescMessage } from '@bufbuild/protobuf';
-import { HTTP_STATUS } from '../core/errors.js';
-import { commentOf } from './openapi-comments.js';
+import { HTTP_STATUS } from '../../core/errors.js';
+import { commentOf } from './comments.js';
 
 export type Schema = Record<string, unknown>;
 /** A request is read more generously than an answer is written, so a message has a schema for each. */
