@@ -2,15 +2,11 @@ import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { systemCodeOf } from '../core/errors.js';
 import { quote } from '../core/text.js';
+import { isRunning } from '../service/pid.js';
 
 function isAnotherProcess(pid: number): boolean {
   // A restarted container gives out the same ids again.
-  if (!(pid > 0) || pid === process.pid || pid === process.ppid) return false;
-  try {
-    return process.kill(pid, 0);
-  } catch (error) {
-    return systemCodeOf(error) === 'EPERM';
-  }
+  return pid > 0 && pid !== process.pid && pid !== process.ppid && isRunning(pid);
 }
 
 /** Holds the directory until this process ends: two logins at once can damage a SoftHSM token. */

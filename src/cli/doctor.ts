@@ -1,6 +1,7 @@
 import { constants } from 'node:os';
 import { Command } from 'commander';
 import { ConfigError } from '../core/errors.js';
+import { NO_LOG } from '../core/log.js';
 import { printable, snakeCase } from '../core/text.js';
 import type { Trial } from '../hsm/checkup.js';
 import type { Hsm } from '../hsm/hsm.js';
@@ -114,10 +115,9 @@ export function doctorCommand(): Command {
     .addHelpText('after', HELP)
     .action(async (flags: Flags) => {
       const { Hsm } = await import('../hsm/hsm.js');
-      const quiet = (): void => undefined;
       const hsm = new Hsm(
         { ...HSM_DEFAULTS, ...tokenOptions(flags), sessions: flags.hsmSessions, timeout: flags.hsmTimeout },
-        { info: quiet, warn: quiet, error: quiet },
+        NO_LOG,
       );
       try {
         await examine(hsm, flags.json ?? false);

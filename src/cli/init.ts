@@ -1,6 +1,6 @@
 import { Command } from 'commander';
 import { systemAuthor } from '../core/audit.js';
-import type { Log } from '../core/log.js';
+import { NO_LOG } from '../core/log.js';
 import { Clients } from '../service/clients.js';
 import { Editor } from '../service/editor.js';
 import { Keyring } from '../service/keyring.js';
@@ -10,10 +10,6 @@ import { print } from './terminal.js';
 const EXAMPLE = `
 Example:
   (umask 077; keyturn init --database /var/lib/keyturn/keyturn.db > admin-token)`;
-
-const ignore = (): void => undefined;
-/** Standard output is for the credential alone. The audit trail has the change. */
-const SILENCE: Log = { info: ignore, warn: ignore, error: ignore };
 
 export function initCommand(): Command {
   return new Command('init')
@@ -25,7 +21,7 @@ export function initCommand(): Command {
       const { Store } = await import('../store/store.js');
       const store = await Store.open(database, { create: !resetAdmin });
       try {
-        const clients = new Clients(new Editor(new Keyring(store, 0, SILENCE), SILENCE));
+        const clients = new Clients(new Editor(new Keyring(store, 0, NO_LOG), NO_LOG));
         const author = systemAuthor('init', resetAdmin ? '--reset-admin' : null);
         await print(await clients.setUpAdmin(['admin'], resetAdmin, author));
       } finally {

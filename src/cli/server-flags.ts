@@ -3,7 +3,7 @@ import type { Scope } from '../core/clients.js';
 import { ConfigError } from '../core/errors.js';
 import { DEFAULT_SET } from '../core/settings.js';
 import { quote } from '../core/text.js';
-import { isLoopback, parseAddress, socketAddress } from '../server/address.js';
+import { hostOf, isLoopback, parseAddress, socketAddress } from '../server/address.js';
 import type { IdentityProviderOptions } from '../server/identity-provider.js';
 import type { ServerOptions } from '../server/server.js';
 import type { TlsFiles } from '../server/tls.js';
@@ -83,7 +83,7 @@ function identityProvider(flags: ServerFlags): IdentityProviderOptions | undefin
     );
   }
   const jwksUrl = URL.canParse(url) ? new URL(url) : undefined;
-  const isLocal = jwksUrl?.protocol === 'http:' && isLoopback(jwksUrl.hostname.replace(/^\[|\]$/g, ''));
+  const isLocal = jwksUrl?.protocol === 'http:' && isLoopback(hostOf(jwksUrl));
   if (!jwksUrl || (jwksUrl.protocol !== 'https:' && !isLocal) || jwksUrl.username || jwksUrl.password) {
     throw new ConfigError(
       '--oidc-jwks-url must be an https:// URL without a user name, since it decides who is admin',

@@ -44,7 +44,7 @@ export interface KeySpec {
   rsaBits: number;
 }
 
-export function isRsa(name: AlgorithmName): boolean {
+function isRsa(name: AlgorithmName): boolean {
   return ALGORITHMS[name].crv === undefined;
 }
 

@@ -6,3 +6,8 @@ export interface Log {
   warn(event: string, fields?: LogFields): void;
   error(event: string, fields?: LogFields): void;
 }
+
+const ignore = (): void => undefined;
+
+/** For commands whose standard output is their result. */
+export const NO_LOG: Log = { info: ignore, warn: ignore, error: ignore };

@@ -4,7 +4,7 @@ import { isReady, readyAt, type Moment } from './timing.js';
 // What the passing of time does to a ring.
 
 /** How often, in milliseconds, a running service notes that it still serves a waiting key. */
-export function heartbeat(ring: Ring): number {
+function heartbeat(ring: Ring): number {
   return Math.min(Math.max(ring.set.settings.publishDelay * 100, 500), 60_000);
 }
 

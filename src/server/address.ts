@@ -18,10 +18,15 @@ export function socketAddress(flag: string, path: string): Address {
   return { path };
 }
 
+/** The path in `unix:PATH` or `unix:///PATH`. */
+export function socketPathOf(text: string): string {
+  return text.replace(/^unix:(\/\/(?=\/))?/, '');
+}
+
 /** Reads `HOST:PORT`, `[IPV6]:PORT`, `:PORT` (every interface) or `unix:PATH`. `off` gives undefined. */
 export function parseAddress(flag: string, text: string): Address | undefined {
   if (text === 'off') return undefined;
-  if (text.startsWith('unix:')) return socketAddress(flag, text.replace(/^unix:(\/\/(?=\/))?/, ''));
+  if (text.startsWith('unix:')) return socketAddress(flag, socketPathOf(text));
   const [, bracketed, plain, port] = /^(?:\[([\da-fA-F:.]+)\]|([\w.-]*)):(\d{1,5})$/.exec(text) ?? [];
   if (port === undefined || Number(port) > 65_535) {
     throw new ConfigError(
@@ -34,6 +39,11 @@ export function parseAddress(flag: string, text: string): Address | undefined {
 export function formatAddress(address: Address): string {
   if (address.path !== undefined) return `unix:${address.path}`;
   return `${address.host.includes(':') ? `[${address.host}]` : address.host}:${address.port}`;
+}
+
+/** Without the brackets of an IPv6 address. */
+export function hostOf({ hostname }: URL): string {
+  return hostname.replace(/^\[|\]$/g, '');
 }
 
 export function isLoopback(host: string): boolean {

@@ -11,6 +11,7 @@ import type { Scope } from '../core/clients.js';
 import { KeyturnError, messageOf, systemCodeOf, unavailable } from '../core/errors.js';
 import { isJsonObject } from '../core/json.js';
 import { thumbprint, type PublicKey } from '../core/jwk.js';
+import { denied } from '../core/policy.js';
 import { printable, quote } from '../core/text.js';
 import { unauthenticated } from '../service/directory.js';
 import type { Caller } from '../service/rpc.js';
@@ -85,10 +86,7 @@ export class IdentityProvider {
       ...new Set(scopeMap.filter(([value]) => values.includes(value)).map(([, scope]) => scope)),
     ];
     if (scopes.length === 0) {
-      throw new KeyturnError(
-        'permission_denied',
-        `no value of the JWT's claim ${quote(scopeClaim)} grants a scope`,
-      );
+      throw denied(`no value of the JWT's claim ${quote(scopeClaim)} grants a scope`);
     }
     const name = `oidc:${printable(payload.sub)}`;
     return { id: name, name, scopes, policy: null };

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import type { KeySpec } from '../core/algorithms.js';
 import type { Author } from '../core/audit.js';
-import { systemCodeOf, unavailable } from '../core/errors.js';
+import { unavailable } from '../core/errors.js';
 import { thumbprint } from '../core/jwk.js';
 import { checkRoom, publish } from '../core/lifecycle.js';
 import type { Log } from '../core/log.js';
@@ -12,6 +12,7 @@ import type { Intent } from '../store/schema.js';
 import type { Store } from '../store/store.js';
 import type { Editor } from './editor.js';
 import type { Keyring } from './keyring.js';
+import { isRunning } from './pid.js';
 
 export interface Order {
   setId: string;
@@ -34,15 +35,6 @@ const YIELD_MS = 10_000;
 
 export function keyIn(ring: Ring, id: string): Key | undefined {
   return ring.keys.find((key) => key.id === id);
-}
-
-function isRunning(pid: number): boolean {
-  try {
-    process.kill(pid, 0);
-    return true;
-  } catch (error) {
-    return systemCodeOf(error) === 'EPERM';
-  }
 }
 
 /**

@@ -20,7 +20,7 @@ export class Metrics {
   private droppedLines = 0;
   private readonly signDuration = new Histogram({
     name: 'keyturn_sign_duration_seconds',
-    help: 'Time from checked credential to JWT, for successful Sign calls.',
+    help: 'Time from decoded request to JWT, for successful Sign calls.',
     buckets: BUCKETS,
     registers: [this.registry],
   });

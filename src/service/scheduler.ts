@@ -118,9 +118,9 @@ export class Scheduler {
     const author = systemAuthor('scheduler', cause);
     if (due) {
       await this.hsm.prove(due);
-      ring = await this.editor.editRing(setId, author, (current, now) => {
-        const key = dueForActivation(current, now);
-        return key?.id === due.id ? activate(current, key, now) : current;
+      ring = await this.editor.editRing(setId, author, (current, moment) => {
+        const key = dueForActivation(current, moment);
+        return key?.id === due.id ? activate(current, key, moment) : current;
       });
     }
     if (!needsNewKey(ring)) return;
@@ -131,7 +131,7 @@ export class Scheduler {
       author,
       wanted: needsNewKey,
       yields: !ring.set.replacementDue,
-      finish: (next, key, now) => (next.set.replacementDue ? activate(next, key, now) : next),
+      finish: (next, key, moment) => (next.set.replacementDue ? activate(next, key, moment) : next),
     });
   }
 
@@ -149,7 +149,7 @@ export class Scheduler {
         if (this.hsm.status.state === 'ready') continue;
         break;
       }
-      await this.editor.editRing(set.id, author, (current, now) => markDestroyed(current, key.id, now));
+      await this.editor.editRing(set.id, author, (current, moment) => markDestroyed(current, key.id, moment));
     }
     if (failure) throw failure;
   }

@@ -2,7 +2,7 @@ import type { RequestOptions } from 'node:https';
 import type { Command, Option } from 'commander';
 import { ConfigError, messageOf } from '../../core/errors.js';
 import { quote } from '../../core/text.js';
-import { isLoopback, socketAddress } from '../../server/address.js';
+import { hostOf, isLoopback, socketAddress, socketPathOf } from '../../server/address.js';
 import { flag, milliseconds, readSwitch, switchFlag } from '../flags.js';
 import { readText } from './input.js';
 
@@ -47,7 +47,7 @@ export function connectionFlags(): Option[] {
 
 function parseUrl(text: string): Pick<Connection, 'name' | 'options'> {
   if (text.startsWith('unix:')) {
-    const socketPath = text.replace(/^unix:(\/\/(?=\/))?/, '');
+    const socketPath = socketPathOf(text);
     socketAddress('--url', socketPath);
     return { name: text, options: { protocol: 'http:', socketPath, path: '' } };
   }
@@ -59,7 +59,7 @@ function parseUrl(text: string): Pick<Connection, 'name' | 'options'> {
     );
   }
   const path = url.pathname.replace(/\/+$/, '');
-  const hostname = url.hostname.replace(/^\[|\]$/g, '');
+  const hostname = hostOf(url);
   return { name: url.origin + path, options: { protocol: url.protocol, hostname, port: url.port, path } };
 }
 

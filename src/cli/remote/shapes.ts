@@ -6,7 +6,7 @@ export type Jwk = JWK & { alg: string };
 
 export interface Page<Item> {
   data: Item[];
-  meta: { page: number; last_page: number; from: number; to: number; total: number };
+  meta: { page: number; last_page: number; total: number };
 }
 
 export interface Key {
