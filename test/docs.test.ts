@@ -1,13 +1,10 @@
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
 import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import { expect, test } from 'vitest';
-import { onCleanup, tempDir } from './support/cleanup.js';
-import { CLI, environment, run } from './support/cli.js';
-import { FREE_PORTS } from './support/server.js';
+import { tempDir } from './support/cleanup.js';
+import { CLI, run } from './support/cli.js';
+import { startDev } from './support/dev.js';
 
 const ROOT = fileURLToPath(new URL('..', import.meta.url));
 const FENCE = /^ *```(\w*)\n(.*?)^ *```$/gms;
@@ -31,34 +28,18 @@ function makeTools() {
   return directory;
 }
 
-async function startDev(cwd: string) {
-  const child = spawn(process.execPath, [CLI, 'dev', ...FREE_PORTS], { cwd, env: environment() });
-  const closed = once(child, 'close');
-  const stop = () => (child.kill(), closed);
-  onCleanup(stop);
-  let stderr = '';
-  child.stderr.on('data', (text) => (stderr += text));
-  const { http, grpc } = await new Promise<any>((resolve, reject) => {
-    createInterface(child.stdout).on('line', (line) => {
-      if (JSON.parse(line).event === 'server.listening') resolve(JSON.parse(line));
-    });
-    void closed.then(() => reject(new Error(stderr)));
-  });
-  return { http, grpc, stop };
-}
-
 async function runAsTyped(commands: string) {
   const [cwd, tools] = [tempDir(), makeTools()];
-  const { http, grpc, stop } = await startDev(cwd);
+  const { url, grpc, stop } = await startDev([], { cwd });
   const script = commands
     // curl refuses it together with the `fail` of .curlrc.
     .replaceAll('--fail-with-body', '--fail')
-    .replace(/(127\.0\.0\.1|localhost):8480/g, http)
+    .replace(/(127\.0\.0\.1|localhost):8480/g, new URL(url).host)
     .replace(/(127\.0\.0\.1|localhost):8481/g, grpc);
   const env = {
     PATH: `${tools}:${process.env.PATH}`,
     CURL_HOME: tools,
-    KEYTURN_URL: `http://${http}`,
+    KEYTURN_URL: url,
     KEYTURN_TOKEN: readFileSync(join(cwd, '.keyturn/admin-token'), 'utf8').trim(),
   };
   // Without inherit_errexit, a failure inside $(…) would pass unseen.

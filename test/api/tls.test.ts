@@ -6,11 +6,11 @@ import { credentials } from '@grpc/grpc-js';
 import { beforeAll, describe, expect, test, vi } from 'vitest';
 import { ClientService } from '../../src/gen/keyturn/v1/client_pb.js';
 import { loadTls } from '../../src/server/tls.js';
-import { tempDir } from '../support/cleanup.js';
+import { certificate, type Certificate } from '../support/certificates.js';
+import { saved, tempDir } from '../support/cleanup.js';
 import { run } from '../support/cli.js';
 import { grpcClient } from '../support/grpc.js';
 import { TestServer, startServer, type Deployment } from '../support/server.js';
-import { certificate, type Certificate } from './certificates.js';
 import { ALL_WIRES, Wire, connected, exchange, type WireName } from './wire.js';
 
 const LOCAL = 'DNS:localhost,IP:127.0.0.1';
@@ -22,12 +22,6 @@ const own = certificate('first', ca, LOCAL);
 const byUri = certificate('a', ca, 'DNS:unused.example,URI:spiffe://example.org/billing');
 const byDns = certificate('b', ca, 'DNS:mail.example');
 const forged = certificate('c', otherCa, 'DNS:mail.example');
-
-function saved(content: string | Buffer) {
-  const path = join(tempDir(), 'file.pem');
-  writeFileSync(path, content);
-  return path;
-}
 
 const files = { cert: saved(own.cert), key: saved(own.key), clientCa: saved(ca.cert) };
 const TLS = ['--tls-cert', files.cert, '--tls-key', files.key];

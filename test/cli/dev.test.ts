@@ -4,8 +4,8 @@ import { createLocalJWKSet, jwtVerify } from 'jose';
 import { beforeAll, expect, test } from 'vitest';
 import { tempDir } from '../support/cleanup.js';
 import { keyturn, run } from '../support/cli.js';
+import { startDev } from '../support/dev.js';
 import { FREE_PORTS } from '../support/server.js';
-import { startDev } from './support.js';
 
 // The tests share one directory, and follow it from start to start.
 

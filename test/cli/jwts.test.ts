@@ -1,7 +1,5 @@
-import { writeFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
-import { tempDir } from '../support/cleanup.js';
+import { saved } from '../support/cleanup.js';
 import { startServer, type TestServer } from '../support/server.js';
 import { commandsFor, type Commands } from './support.js';
 
@@ -14,12 +12,6 @@ beforeAll(async () => {
   ({ cli, ok } = commandsFor(server));
   await server.activeKey();
 });
-
-function saved(content: string | Buffer) {
-  const file = join(tempDir(), 'a file');
-  writeFileSync(file, content);
-  return file;
-}
 
 const signed = async (args: string[], input?: string) =>
   server.verify((await ok(['sign', ...args], { input })).trim());

@@ -1,7 +1,6 @@
-import { readFileSync } from 'node:fs';
 import { beforeAll, expect, test } from 'vitest';
-import { run } from '../support/cli.js';
 import { deploy, startServer, type TestServer } from '../support/server.js';
+import { generatePair } from '../support/token-tools.js';
 import { commandsFor, type Commands } from './support.js';
 
 const KIDS = [
@@ -15,25 +14,8 @@ let server: TestServer;
 let { cli, ok, json, onTerminal } = {} as Commands;
 beforeAll(async () => {
   const deployment = await deploy();
-  const { uri, env } = deployment.token;
   for (let index = 0; index <= KIDS.length; index++) {
-    const pair = [
-      '--keypairgen',
-      '--key-type',
-      'EC:prime256v1',
-      '--label',
-      `old-${index}`,
-      '--id',
-      `0${index}`,
-    ];
-    const made = await run(
-      'pkcs11-tool',
-      ['--module', uri.modulePath, '--login', '--pin', 'env:PIN', ...pair],
-      {
-        env: { ...env, PIN: readFileSync(uri.pinFile, 'utf8').trim() },
-      },
-    );
-    if (made.code !== 0) throw new Error(made.stderr);
+    await generatePair(deployment.token, `old-${index}`, `0${index}`);
   }
   server = await startServer({ deployment });
   ({ cli, ok, json, onTerminal } = commandsFor(server));

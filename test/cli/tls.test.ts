@@ -1,6 +1,6 @@
 import { beforeAll, expect, test } from 'vitest';
 import { KeyturnClient } from '../../src/client/index.js';
-import { certificate } from '../api/certificates.js';
+import { certificate } from '../support/certificates.js';
 import { onCleanup } from '../support/cleanup.js';
 import { startServer, TestServer } from '../support/server.js';
 import { commandsFor, type Commands } from './support.js';

@@ -9,6 +9,7 @@ import { tempDir } from '../support/cleanup.js';
 import { CLI, environment, keyturn, run } from '../support/cli.js';
 import { FaultModule } from '../support/fault-module.js';
 import { uriOf } from '../support/server.js';
+import { objectsIn } from '../support/token-tools.js';
 import { TestHsm } from './support.js';
 
 const token = await openSoftHsmToken(tempDir(), 'clinic');
@@ -22,14 +23,6 @@ await hsm.start();
 await hsm.generate({ algorithm: 'ES384', rsaBits: 0 }, resident);
 await hsm.close();
 
-/** Both halves of each pair, as another tool sees them. */
-async function objectsInToken() {
-  const args = ['--module', token.uri.modulePath, '--login', '--pin', 'env:PIN', '--list-objects'];
-  return (await run('pkcs11-tool', args, { env: { ...token.env, PIN: pinOf(token) } })).stdout.match(
-    /Key Object/g,
-  )?.length;
-}
-
 /** Makes a run quick. */
 const NO_RSA = { lacksMechanism: pkcs11js.CKM_RSA_PKCS };
 beforeEach(() => faults.heal());
@@ -40,7 +33,7 @@ test('reports the token, its key pairs and each algorithm, and leaves nothing be
   expect(stdout).toMatch(/^Token +clinic\nDevice +SoftHSM project/);
   expect(stdout).toMatch(/^P-384 +abcd +old key\\u001b\[2J$/m);
   expect(stdout.match(/^\w+(?= +ok$)/gm)).toEqual(ALGORITHM_NAMES);
-  expect(await objectsInToken()).toBe(2);
+  expect(await objectsIn(token)).toHaveLength(2);
 });
 
 test('--json tells an algorithm that the token lacks, which is no failure', async () => {
@@ -66,7 +59,7 @@ test('a token that signs wrongly fails', async () => {
   const { code, stdout, stderr } = await doctor();
   expect({ code, stderr }).toEqual({ code: 1, stderr: 'keyturn: the token failed with PS256\n' });
   expect(stdout).toMatch(/^PS256 +failed .*does not match/m);
-  expect(await objectsInToken()).toBe(2);
+  expect(await objectsIn(token)).toHaveLength(2);
 });
 
 test('a token that makes no key fails, and points to Adopt', async () => {
@@ -96,7 +89,7 @@ test('Ctrl-C with a trial key in the token destroys it', async () => {
   await once(child.stderr, 'data');
   faults.resume('C_GenerateKeyPair');
   expect(await once(child, 'exit')).toEqual([130, null]);
-  expect(await objectsInToken()).toBe(2);
+  expect(await objectsIn(token)).toHaveLength(2);
 });
 
 test('a key that cannot be destroyed is named, and no more are made', async () => {
@@ -104,5 +97,5 @@ test('a key that cannot be destroyed is named, and no more are made', async () =
   const { code, stderr } = await doctor();
   expect(code).toBe(1);
   expect(stderr).toMatch(/keyturn-doctor-[0-9a-f]{24} may still be in the token/);
-  expect(await objectsInToken()).toBe(4);
+  expect(await objectsIn(token)).toHaveLength(4);
 });

@@ -4,8 +4,9 @@ import { beforeEach, expect, onTestFinished, test } from 'vitest';
 import { HSM_DEFAULTS } from '../../src/hsm/options.js';
 import { openSoftHsmToken } from '../../src/hsm/softhsm.js';
 import { tempDir } from '../support/cleanup.js';
+import { isRunning } from '../support/cli.js';
 import { FaultModule } from '../support/fault-module.js';
-import { isRunning, started } from './support.js';
+import { started } from './support.js';
 
 const faults = new FaultModule(await openSoftHsmToken(tempDir(), 'host'));
 beforeEach(() => faults.heal());

@@ -1,21 +1,15 @@
 import { readFileSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { beforeEach, expect, test } from 'vitest';
 import { readPinFile } from '../../src/hsm/host/pin.js';
 import { openSoftHsmToken } from '../../src/hsm/softhsm.js';
-import { tempDir } from '../support/cleanup.js';
+import { saved, tempDir } from '../support/cleanup.js';
 import { FaultModule } from '../support/fault-module.js';
+import { pinOf } from '../support/token-tools.js';
 import { hsmFor, started } from './support.js';
 
 const faults = new FaultModule(await openSoftHsmToken(tempDir(), 'pins'));
-const pin = readFileSync(faults.uri.pinFile, 'utf8').trim();
+const pin = pinOf(faults);
 beforeEach(() => faults.heal());
-
-function saved(content: string | Buffer): string {
-  const path = join(tempDir(), 'pin');
-  writeFileSync(path, content);
-  return path;
-}
 
 const withFile = (pinFile: string | undefined) => ({ uri: { ...faults.uri, pinFile }, env: faults.env });
 const utf16 = (text: string) => Buffer.from(text, 'utf16le');

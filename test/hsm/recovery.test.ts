@@ -3,8 +3,9 @@ import { KeyturnError } from '../../src/core/errors.js';
 import type { HsmOptions } from '../../src/hsm/options.js';
 import { openSoftHsmToken } from '../../src/hsm/softhsm.js';
 import { tempDir } from '../support/cleanup.js';
+import { isRunning } from '../support/cli.js';
 import { FaultModule } from '../support/fault-module.js';
-import { isRunning, started, type TestHsm } from './support.js';
+import { started, type TestHsm } from './support.js';
 
 const faults = new FaultModule(await openSoftHsmToken(tempDir(), 'recovery'));
 beforeEach(() => faults.heal());

@@ -1,5 +1,4 @@
 import { randomUUID } from 'node:crypto';
-import { readFileSync } from 'node:fs';
 import { compactVerify, importJWK } from 'jose';
 import { onTestFinished } from 'vitest';
 import type { AlgorithmName } from '../../src/core/algorithms.js';
@@ -10,15 +9,6 @@ import { HSM_DEFAULTS, type HsmOptions } from '../../src/hsm/options.js';
 import type { HsmKey } from '../../src/hsm/protocol.js';
 
 export type Device = Pick<HsmOptions, 'uri'> & Partial<HsmOptions>;
-
-export function isRunning(pid: number): boolean {
-  try {
-    // An orphan that nobody has reaped has still ended.
-    return !/\) Z /.test(readFileSync(`/proc/${pid}/stat`, 'utf8'));
-  } catch {
-    return false;
-  }
-}
 
 /** An Hsm with its log, and the steps that most tests take. */
 export class TestHsm extends Hsm {

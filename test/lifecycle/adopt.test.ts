@@ -1,13 +1,12 @@
 import { generateKeyPairSync, type KeyPairKeyObjectResult as Pair } from 'node:crypto';
-import { writeFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { SignJWT, calculateJwkThumbprint } from 'jose';
 import { beforeAll, expect, test } from 'vitest';
-import { tempDir } from '../support/cleanup.js';
+import { saved } from '../support/cleanup.js';
 import { run } from '../support/cli.js';
 import { deploy, startServer, type Deployment, type TestServer } from '../support/server.js';
-import { TestSet, WARNING, pinOf, pkcs11Tool, refusal, secondsBetween } from './support.js';
+import { generatePair, importPair, pinOf, pkcs11Tool } from '../support/token-tools.js';
+import { TestSet, WARNING, refusal, secondsBetween } from './support.js';
 
 const rsa = (modulusLength: number, publicExponent?: number) =>
   generateKeyPairSync('rsa', { modulusLength, publicExponent });
@@ -17,48 +16,20 @@ const pairs = { current: rsa(2048), former: ec() };
 let deployment: Deployment;
 let server: TestServer;
 
-function saved(content: string | Buffer) {
-  const file = join(tempDir(), 'key');
-  writeFileSync(file, content);
-  return file;
-}
-
-async function importPair(label: string, id: string, { privateKey }: Pair) {
-  const { token } = deployment;
-  const file = saved(privateKey.export({ type: 'pkcs8', format: 'pem' }));
-  // softhsm2-util takes the PIN nowhere else, and this token lives only as long as the test.
-  const args = ['--import', file, '--token', 'test', '--label', label, '--id', id, '--pin', pinOf(token)];
-  expect(await run('softhsm2-util', args, { env: token.env })).toMatchObject({ code: 0 });
-}
-
-function generate(label: string, id: string, type: string, ...more: string[]) {
-  return pkcs11Tool(
-    deployment.token,
-    '--keypairgen',
-    '--key-type',
-    type,
-    '--label',
-    label,
-    '--id',
-    id,
-    ...more,
-  );
-}
-
 beforeAll(async () => {
   deployment = await deploy();
   const { token } = deployment;
-  await importPair('current', '01', pairs.current);
-  await importPair('former', '02', pairs.former);
-  await importPair('short', '03', rsa(1024));
-  await importPair('exponent', '04', rsa(2048, 3));
-  await importPair('koblitz', '05', ec('secp256k1'));
-  await generate('twin', '06', 'EC:prime256v1');
-  await generate('twin', 'ab07', 'EC:secp384r1');
-  await generate('édition 2', '08', 'EC:edwards25519');
-  await generate('extractable', '09', 'EC:prime256v1', '--extractable');
+  await importPair(token, 'current', '01', pairs.current);
+  await importPair(token, 'former', '02', pairs.former);
+  await importPair(token, 'short', '03', rsa(1024));
+  await importPair(token, 'exponent', '04', rsa(2048, 3));
+  await importPair(token, 'koblitz', '05', ec('secp256k1'));
+  await generatePair(token, 'twin', '06');
+  await generatePair(token, 'twin', 'ab07', 'EC:secp384r1');
+  await generatePair(token, 'édition 2', '08', 'EC:edwards25519');
+  await generatePair(token, 'extractable', '09', 'EC:prime256v1', '--extractable');
   for (const [label, id] of Object.entries({ lonely: '0a', mismatched: '0b' })) {
-    await generate(label, id, 'EC:prime256v1');
+    await generatePair(token, label, id);
     await pkcs11Tool(token, '--delete-object', '--type', 'pubkey', '--id', id);
   }
   const stranger = saved(ec().publicKey.export({ type: 'spki', format: 'der' }));

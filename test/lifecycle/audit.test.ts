@@ -1,7 +1,8 @@
 import { decodeJwt } from 'jose';
 import { beforeAll, expect, test } from 'vitest';
 import { startServer, type TestServer } from '../support/server.js';
-import { ADMIN, TestSet, pinOf, refusal } from './support.js';
+import { pinOf } from '../support/token-tools.js';
+import { ADMIN, TestSet, refusal } from './support.js';
 
 let server: TestServer;
 beforeAll(async () => {

@@ -1,11 +1,11 @@
-import { readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import fc from 'fast-check';
 import { beforeEach, expect, test } from 'vitest';
 import type { SoftHsmToken } from '../../src/hsm/softhsm.js';
+import { isRunning } from '../support/cli.js';
 import { FaultModule, type Call } from '../support/fault-module.js';
 import { TestServer, deploy, startServer } from '../support/server.js';
-import { halvesOf, objectsIn } from './support.js';
+import { halvesOf, objectsIn } from '../support/token-tools.js';
 
 const SEED = Number(process.env.SEED ?? 7517);
 
@@ -30,14 +30,6 @@ const post = (path = '') => server.admin('POST', `signing-keys/${path}`);
 const listKeys = async (): Promise<any[]> =>
   (await server.admin('GET', 'signing-keys?per_page=1000&order[created_at]=asc')).data;
 const states = async () => (await listKeys()).map(({ state }) => state);
-
-function isRunning(pid: number) {
-  try {
-    return !/\) Z /.test(readFileSync(`/proc/${pid}/stat`, 'utf8'));
-  } catch {
-    return false;
-  }
-}
 
 /** Kills the service and its host process at the same moment, as a power cut would. */
 async function kill() {

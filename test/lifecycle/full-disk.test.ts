@@ -3,7 +3,8 @@ import { expect, test } from 'vitest';
 import { run } from '../support/cli.js';
 import { FaultModule } from '../support/fault-module.js';
 import { deploy, startServer } from '../support/server.js';
-import { ADMIN, TestSet, halvesOf, objectsIn, refusal } from './support.js';
+import { halvesOf, objectsIn } from '../support/token-tools.js';
+import { ADMIN, TestSet, refusal } from './support.js';
 
 const FULL = refusal('unavailable', 'disk is full');
 

@@ -6,8 +6,8 @@ import { openSoftHsmToken } from '../../src/hsm/softhsm.js';
 import { raw } from '../store/support.js';
 import { tempDir } from '../support/cleanup.js';
 import { FaultModule } from '../support/fault-module.js';
+import { generatePair, halvesOf, objectsIn } from '../support/token-tools.js';
 import { ServiceSubject, TestClock } from './subjects.js';
-import { halvesOf, objectsIn, pkcs11Tool } from './support.js';
 
 const [MINUTE, HOUR, DAY] = [60, 3600, 86_400];
 
@@ -144,11 +144,9 @@ test('the replacement of a revoked key waits neither for room nor for the back-o
 
 test('only generated keys are destroyed, destroy_after from when they became final, and their rows stay', async () => {
   const { subject, token, first, serve, restart, get } = await start({ destroyAfter: HOUR });
-  const foreign = (label: string, id: string) =>
-    pkcs11Tool(token, '--keypairgen', '--key-type', 'EC:prime256v1', '--label', label, '--id', id);
-  await foreign('adopted', '01');
-  await foreign(first.objectLabel, '02');
-  await foreign(`keyturn-${'ab'.repeat(16)}`, 'ab'.repeat(16));
+  await generatePair(token, 'adopted', '01');
+  await generatePair(token, first.objectLabel, '02');
+  await generatePair(token, `keyturn-${'ab'.repeat(16)}`, 'ab'.repeat(16));
   const adoption = { label: 'adopted', objectId: '', kid: '', algorithm: undefined, retired: false };
   const { key: adopted } = await subject.service.keys.adopt(
     'default',

@@ -1,8 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { readFileSync } from 'node:fs';
 import { expect } from 'vitest';
-import type { SoftHsmToken } from '../../src/hsm/softhsm.js';
-import { run } from '../support/cli.js';
 import type { TestServer } from '../support/server.js';
 
 export const ADMIN = '/api/v1/admin';
@@ -88,33 +85,4 @@ export class TestSet {
 
 export function secondsBetween(from: string, to: string) {
   return (Date.parse(to) - Date.parse(from)) / 1000;
-}
-
-export function pinOf({ uri }: SoftHsmToken) {
-  return readFileSync(uri.pinFile, 'utf8').trim();
-}
-
-/** Runs OpenSC's tool on the token. SoftHSM does not survive two logins at once, so no server may be starting. */
-export async function pkcs11Tool(token: SoftHsmToken, ...args: string[]) {
-  const login = ['--module', token.uri.modulePath, '--token-label', 'test', '--login', '--pin', 'env:PIN'];
-  const { code, stdout, stderr } = await run('pkcs11-tool', [...login, ...args], {
-    env: { ...token.env, PIN: pinOf(token) },
-  });
-  if (code !== 0) throw new Error(`pkcs11-tool failed: ${stderr}`);
-  return stdout;
-}
-
-/** The token's objects as another program sees them: `Private LABEL`, `Public LABEL` and so on, sorted. */
-export async function objectsIn(token: SoftHsmToken) {
-  const listing = await pkcs11Tool(token, '--list-objects');
-  return listing
-    .split(/^(?=\S)/m)
-    .filter((entry) => /^\S.*object/i.test(entry))
-    .map((entry) => `${entry.split(' ')[0]} ${/^ +label: *(.*)$/m.exec(entry)?.[1] ?? ''}`)
-    .sort();
-}
-
-/** The objects of these generated keys, as `objectsIn` shows them. */
-export function halvesOf(objectIds: string[]) {
-  return objectIds.flatMap((id) => [`Private keyturn-${id}`, `Public keyturn-${id}`]).sort();
 }

@@ -15,6 +15,7 @@ import { SigningKeyService } from '../../src/gen/keyturn/v1/signing_key_pb.js';
 import { onCleanup, tempDir } from '../support/cleanup.js';
 import { CLI, environment, run } from '../support/cli.js';
 import { FREE_PORTS, startServer, uriOf, type TestServer } from '../support/server.js';
+import { pinOf } from '../support/token-tools.js';
 import { scrape } from './scrape.js';
 
 const TRACEPARENT = `00-${'4b'.repeat(16)}-${'f0'.repeat(8)}-01`;
@@ -92,7 +93,7 @@ test("users' text stays text, and a pasted secret is hidden", async () => {
     aud: [...texts, 'see [hidden]…', '\n[hidden]'],
   });
   expect(output.replaceAll('\n', '')).not.toMatch(/[\p{Cc}\u2028\u202e]/u);
-  const pin = readFileSync(server.deployment.token.uri.pinFile, 'utf8').trim();
+  const pin = pinOf(server.deployment.token);
   for (const secret of [pin, server.credential, token.split('.')[2]]) expect(output).not.toContain(secret);
 });
 

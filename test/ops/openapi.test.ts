@@ -1,12 +1,11 @@
 import { generateKeyPairSync } from 'node:crypto';
-import { readdirSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { readdirSync } from 'node:fs';
 import { Ajv2020 } from 'ajv/dist/2020.js';
 import addFormats from 'ajv-formats';
 import { beforeAll, expect, test } from 'vitest';
 import { bindingsOf } from '../../src/server/rest/routes.js';
-import { run } from '../support/cli.js';
 import { startServer, type TestServer } from '../support/server.js';
+import { importPair } from '../support/token-tools.js';
 
 const SETS = '/api/v1/admin/key-sets';
 const KEYS = '/api/v1/admin/signing-keys';
@@ -83,17 +82,6 @@ async function call(verb: string, path: string, { body, options, status, ...para
   return answer.body;
 }
 
-/** Puts a key pair in the token behind Keyturn's back. */
-async function importPair(label: string) {
-  const { directory, token } = server.deployment;
-  const file = join(directory, `${label}.pem`);
-  const { privateKey } = generateKeyPairSync('ec', { namedCurve: 'P-256' });
-  writeFileSync(file, privateKey.export({ type: 'pkcs8', format: 'pem' }));
-  const script = 'softhsm2-util --import "$0" --token test --label "$1" --id 0a --pin "$(cat "$2")"';
-  const result = await run('sh', ['-c', script, file, label, token.uri.pinFile], { env: token.env });
-  expect(result.code, result.stderr).toBe(0);
-}
-
 beforeAll(async () => {
   server = await startServer();
   document = await server.ok('GET', '/openapi.json', undefined, { credential: null });
@@ -134,7 +122,7 @@ test('keys in every state, and signing', async () => {
   await activated();
   await activated({ algorithm: 'EdDSA' });
   await call('POST', `${KEYS}/rotate`, { body: { algorithm: 'ES384' } });
-  await importPair('legacy');
+  await importPair(server.deployment.token, 'legacy', '0a', generateKeyPairSync('ec', { namedCurve: 'P-256' }));
   const { id } = await call('POST', `${KEYS}/adopt`, { body: { label: 'legacy', kid: 'old' } });
   await call('POST', `${KEYS}/{id}/revoke`, { id, body: { reason: 'leaked' } });
   await call('GET', KEYS);

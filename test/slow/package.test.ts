@@ -2,9 +2,9 @@ import { cpSync, existsSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { startDev } from '../cli/support.js';
 import { tempDir } from '../support/cleanup.js';
 import { run, type RunOptions } from '../support/cli.js';
+import { startDev } from '../support/dev.js';
 
 const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 

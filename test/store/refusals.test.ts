@@ -1,11 +1,11 @@
-import { execFileSync } from 'node:child_process';
 import { existsSync, readFileSync, readdirSync, rmSync, statSync, writeFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { dirname } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { ConfigError } from '../../src/core/errors.js';
 import { createPool } from '../../src/store/postgres-connections.js';
 import { isUrl, parseUrl } from '../../src/store/postgres-url.js';
 import { Store } from '../../src/store/store.js';
+import { certificate } from '../support/certificates.js';
 import { tempDir } from '../support/cleanup.js';
 import { keyturn } from '../support/cli.js';
 import { PASSWORD, Postgres } from '../support/postgres.js';
@@ -146,23 +146,19 @@ describe('PostgreSQL', () => {
   });
 
   test('TLS is verified, and each fault in it is named', async () => {
-    const directory = tempDir();
-    const [key, cert] = [join(directory, 'key.pem'), join(directory, 'cert.pem')];
-    const subject = ['-subj', '/CN=test', '-addext', 'subjectAltName=IP:127.0.0.1'];
-    const request = ['req', '-x509', '-newkey', 'ec', '-pkeyopt', 'ec_paramgen_curve:P-256', '-nodes'];
-    execFileSync('openssl', [...request, ...subject, '-keyout', key, '-out', cert], { stdio: 'ignore' });
-    postgres.writeFile('server.key', readFileSync(key));
-    postgres.writeFile('server.crt', readFileSync(cert));
+    const { key, cert, certFile } = certificate('test', undefined, 'IP:127.0.0.1');
+    postgres.writeFile('server.key', key);
+    postgres.writeFile('server.crt', cert);
     const hba_file = postgres.writeFile('tls.conf', 'hostssl all all all scram-sha-256\n');
     await postgres.restart({ ssl: 'on', hba_file });
 
-    const trusting = `${url}?sslmode=verify-full&sslrootcert=${cert}`;
+    const trusting = `${url}?sslmode=verify-full&sslrootcert=${certFile}`;
     for (const good of [trusting, `${url}?sslmode=no-verify`]) await open(good);
     expect(await refusal(url)).toMatch(/no encryption; check the user, sslmode/);
     expect(await refusal(`${url}?sslmode=require`)).toMatch(/self.signed certificate.*sslrootcert/);
     expect(await refusal(trusting.replace('127.0.0.1', 'localhost'))).toMatch(/does not match.*host name/);
     expect(await refusal(`${trusting}.missing`)).toMatch(/cannot read the file of sslrootcert.*\.missing/);
-    expect(await refusal(`${trusting}&sslcert=${cert}&sslkey=${cert}`)).toMatch(
+    expect(await refusal(`${trusting}&sslcert=${certFile}&sslkey=${certFile}`)).toMatch(
       /TLS set-up was refused.*sslkey/,
     );
 
@@ -170,7 +166,7 @@ describe('PostgreSQL', () => {
     const pool = createPool(`${trusting}&application_name=steady&options=-c%20search_path=elsewhere`);
     const [broken, ...others] = await Promise.all(Array.from({ length: 6 }, () => pool.connect()));
     const waiting = pool.connect();
-    rmSync(cert);
+    rmSync(certFile);
     await expect(broken!.query('select pg_terminate_backend(pg_backend_pid())', [])).rejects.toThrow();
     broken!.release();
     const settings = `select current_setting('application_name') as name, current_setting('search_path') as path`;

@@ -1,7 +1,7 @@
 import { execFileSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { tempDir } from '../support/cleanup.js';
+import { tempDir } from './cleanup.js';
 
 export type Certificate = ReturnType<typeof certificate>;
 

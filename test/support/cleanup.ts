@@ -1,4 +1,4 @@
-import { mkdtempSync, rmSync } from 'node:fs';
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 
@@ -25,4 +25,11 @@ export function tempDir() {
   const directory = mkdtempSync(join(tmpdir(), 'keyturn-'));
   onCleanup(() => rmSync(directory, { recursive: true, force: true, maxRetries: 5 }));
   return directory;
+}
+
+/** The path of a new file with that content. Its name has a space, as people's do. */
+export function saved(content: string | Buffer) {
+  const file = join(tempDir(), 'a file');
+  writeFileSync(file, content);
+  return file;
 }

@@ -1,5 +1,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { onCleanup } from './cleanup.js';
 
@@ -31,4 +32,13 @@ export async function run(program: string, args: string[], { env, input = '', cw
 
 export function keyturn(args: string[], options?: RunOptions) {
   return run(process.execPath, [CLI, ...args], options);
+}
+
+export function isRunning(pid: number): boolean {
+  try {
+    // An orphan that nobody has reaped has still ended.
+    return !/\) Z /.test(readFileSync(`/proc/${pid}/stat`, 'utf8'));
+  } catch {
+    return false;
+  }
 }
