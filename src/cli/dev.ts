@@ -38,7 +38,9 @@ async function keepActiveKey(
   const { ring, active } = keyring.get(DEFAULT_SET);
   if (active && (algorithm ?? active.algorithm) === active.algorithm) return;
   if (algorithm)
-    await editor.editRing(ring.set.id, AUTHOR, (current, moment) => updateSet(current, { algorithm }, moment, 0));
+    await editor.editRing(ring.set.id, AUTHOR, (current, moment) =>
+      updateSet(current, { algorithm }, moment, 0),
+    );
   const { key } = await keys.create(DEFAULT_SET, {}, AUTHOR);
   await keys.activate(key.id, true, AUTHOR, () => undefined);
 }

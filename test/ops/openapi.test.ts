@@ -122,7 +122,12 @@ test('keys in every state, and signing', async () => {
   await activated();
   await activated({ algorithm: 'EdDSA' });
   await call('POST', `${KEYS}/rotate`, { body: { algorithm: 'ES384' } });
-  await importPair(server.deployment.token, 'legacy', '0a', generateKeyPairSync('ec', { namedCurve: 'P-256' }));
+  await importPair(
+    server.deployment.token,
+    'legacy',
+    '0a',
+    generateKeyPairSync('ec', { namedCurve: 'P-256' }),
+  );
   const { id } = await call('POST', `${KEYS}/adopt`, { body: { label: 'legacy', kid: 'old' } });
   await call('POST', `${KEYS}/{id}/revoke`, { id, body: { reason: 'leaked' } });
   await call('GET', KEYS);

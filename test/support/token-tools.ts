@@ -22,11 +22,22 @@ export async function pkcs11Tool(token: SoftHsmToken, ...args: string[]) {
 }
 
 /** `id` is in hex, and `type` as pkcs11-tool names it. */
-export function generatePair(token: SoftHsmToken, label: string, id: string, type = 'EC:prime256v1', ...more: string[]) {
+export function generatePair(
+  token: SoftHsmToken,
+  label: string,
+  id: string,
+  type = 'EC:prime256v1',
+  ...more: string[]
+) {
   return pkcs11Tool(token, '--keypairgen', '--key-type', type, '--label', label, '--id', id, ...more);
 }
 
-export async function importPair(token: SoftHsmToken, label: string, id: string, { privateKey }: { privateKey: KeyObject }) {
+export async function importPair(
+  token: SoftHsmToken,
+  label: string,
+  id: string,
+  { privateKey }: { privateKey: KeyObject },
+) {
   const file = saved(privateKey.export({ type: 'pkcs8', format: 'pem' }));
   // softhsm2-util takes the PIN nowhere else, and this token lives only as long as the test.
   const login = ['--token', token.uri.attributes.token!, '--pin', pinOf(token)];
