@@ -1,7 +1,7 @@
 import { mkdir, readFile, rm, writeFile } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { Command } from 'commander';
-import { checkAlgorithm, type AlgorithmName } from '../core/algorithms.js';
+import { ALGORITHM_NAMES, type AlgorithmName } from '../core/algorithms.js';
 import { systemAuthor } from '../core/audit.js';
 import { SCOPES } from '../core/clients.js';
 import { ConfigError, messageOf, systemCodeOf } from '../core/errors.js';
@@ -16,7 +16,7 @@ import { flag, withFlags } from './flags.js';
 import { hsmFlags, hsmOptions, type HsmFlags } from './hsm-flags.js';
 import { serverFlags, type ServerFlags } from './server-flags.js';
 
-type Flags = ServerFlags & HsmFlags & { dataDir: string; algorithm?: string };
+type Flags = ServerFlags & HsmFlags & { dataDir: string; algorithm?: AlgorithmName };
 
 const AUTHOR = systemAuthor('dev');
 
@@ -75,13 +75,14 @@ export function devCommand(): Command {
     flag('--data-dir <directory>', 'where the token, the database and admin-token are kept').default(
       '.keyturn',
     ),
-    flag('--algorithm <name>', 'the algorithm of the active key (default: as last time, or RS256)'),
+    flag('--algorithm <name>', 'the algorithm of the active key (default: as last time, or RS256)').choices(
+      ALGORITHM_NAMES,
+    ),
   ];
   return withFlags(new Command('dev'), [...own, ...hsmFlags(), ...serverFlags()])
     .description('run on a SoftHSM token of its own, with a key and a credential ready')
     .addHelpText('after', '\nExample:\n  keyturn dev --algorithm ES256')
     .action(async (flags: Flags) => {
-      const algorithm = flags.algorithm === undefined ? undefined : checkAlgorithm(flags.algorithm);
       await mkdir(flags.dataDir, { recursive: true, mode: 0o700 }).catch((error: unknown) => {
         throw new ConfigError(
           `cannot use --data-dir ${quote(flags.dataDir)}: ${systemCodeOf(error) ?? messageOf(error)}`,
@@ -102,7 +103,7 @@ export function devCommand(): Command {
         maxStaleness: 0,
         async prepare(service) {
           await keepCredential(service, credentialFile);
-          await keepActiveKey(service, algorithm);
+          await keepActiveKey(service, flags.algorithm);
         },
         announce: (server) => void process.stderr.write(greeting(server, credentialFile)),
       });

@@ -19,7 +19,7 @@ export interface SoftHsmToken {
   env: { SOFTHSM2_CONF: string };
 }
 
-export function findSoftHsm(): string {
+function findSoftHsm(): string {
   const found = process.env.KEYTURN_SOFTHSM_MODULE || MODULES.find((path) => existsSync(path));
   if (found) return found;
   throw new ConfigError(

@@ -57,7 +57,7 @@ export class Gate {
     return undefined;
   }
 
-  private refusal({ method, scope }: Rpc, call: ServerCall, cause: unknown): KeyturnError {
+  private refusal({ method }: Rpc, call: ServerCall, cause: unknown): KeyturnError {
     const { log, signer, metrics } = this.service;
     const { requestId, traceparent, caller } = call;
     const fields = (): Record<string, unknown> => ({
@@ -72,7 +72,7 @@ export class Gate {
       : new KeyturnError('internal', `Keyturn failed; its log has request ${requestId}`);
     if (!expected)
       log.error('call.failed', { ...fields(), error: cause instanceof Error ? cause.stack : cause });
-    else if (scope !== 'sign')
+    else if (!method.name.startsWith('Sign'))
       log.warn('call.refused', { ...fields(), code: error.code, message: error.message });
     else if (error !== call.logged) signer.refuse(error, call);
     metrics.countCallError(error.code);

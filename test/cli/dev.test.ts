@@ -79,6 +79,6 @@ test('an unknown algorithm is refused before anything is made', async () => {
     '--algorithm',
     'HS256',
   ]);
-  expect([code, statSync(directory, { throwIfNoEntry: false })]).toEqual([1, undefined]);
-  expect(stderr).toContain('use one of RS256');
+  expect([code, statSync(directory, { throwIfNoEntry: false })]).toEqual([2, undefined]);
+  expect(stderr).toContain('Allowed choices are RS256');
 });

@@ -96,6 +96,8 @@ test("the socket is its owner's alone, and no other listener has the service", a
 test('a set without keys is an error, never an empty list', async () => {
   await expect(call('FetchKeys')).rejects.toMatchObject(refusal(status.FAILED_PRECONDITION, 'has no key'));
   await expect(issue()).rejects.toMatchObject(refusal(status.FAILED_PRECONDITION, 'no active key'));
+  const refusals = () => server.logs.filter(({ code }) => code === 'failed_precondition');
+  await expect.poll(() => refusals().map(({ event }) => event)).toEqual(['call.refused', 'jwt.refused']);
 });
 
 test.each(['RS256', 'ES384', 'ES512', 'ES256'])('%s signs the very bytes, under both names', async (alg) => {
