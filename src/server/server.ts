@@ -37,8 +37,8 @@ export interface ServerOptions {
 }
 
 const KUBERNETES: Caller = { id: 'kubernetes', name: 'keyturn:kubernetes', scopes: ['sign'], policy: null };
-/** Below the 30 s after which Kubernetes kills a pod. */
-const GRACE_MS = 25_000;
+/** With the wait for the token, below the 30 s after which Kubernetes kills a pod. */
+const GRACE_MS = 20_000;
 const FLUSH_MS = 1000;
 
 /** Refuses what can be refused before anything is opened. */

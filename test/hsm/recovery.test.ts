@@ -152,15 +152,15 @@ test.each(['recovery', 'closing'])(
 );
 
 test('a full queue refuses, and work that nobody waits for never reaches the token', async () => {
-  const { hsm, key } = await signing({ maxQueue: 10 });
+  const { hsm, key } = await signing({ maxQueue: 6 });
   const signs = faults.count('C_Sign');
   let gone: KeyturnError | undefined = undefined;
-  const calls = Array.from({ length: 12 }, () =>
+  const calls = Array.from({ length: 8 }, () =>
     hsm.signVerified(key, { gone: () => gone }).catch(({ code }) => code),
   );
   gone = new KeyturnError('canceled', 'the caller has gone');
   expect(await Promise.all(calls)).toEqual([
-    ...Array(10).fill('canceled'),
+    ...Array(6).fill('canceled'),
     ...Array(2).fill('resource_exhausted'),
   ]);
   expect(faults.count('C_Sign')).toBe(signs);
