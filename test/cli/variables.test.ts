@@ -30,9 +30,10 @@ describe.each([
 
   const flags = makeCommand().options.flatMap(({ long, required }) => (required ? [long!] : []));
   test.each(flags)('the variable of %s does what the flag does, and the flag counts first', (flag) => {
-    const byFlag = settingsFrom([flag, '17'], { [variableOf(flag)]: '18' });
+    const [value, other] = flag === '--algorithm' ? ['ES256', 'ES384'] : ['17', '18'];
+    const byFlag = settingsFrom([flag, value], { [variableOf(flag)]: other });
     expect(byFlag).not.toEqual(settingsFrom([], {}));
-    expect(settingsFrom([], { [variableOf(flag)]: '17' })).toEqual(byFlag);
+    expect(settingsFrom([], { [variableOf(flag)]: value })).toEqual(byFlag);
   });
 
   test('an empty variable counts as unset', () => {
