@@ -118,6 +118,8 @@ const firstSchema: Migration = async (db, backend) => {
     'unique index signing_keys_thumbprint on signing_keys (thumbprint)',
     "unique index signing_keys_one_active on signing_keys (key_set_id) where state = 'active'",
     'index signing_keys_by_age on signing_keys (key_set_id, created_at, seq)',
+    'index signing_keys_by_update on signing_keys (key_set_id, updated_at, seq)',
+    'index signing_keys_by_retirement on signing_keys (key_set_id, retired_at, seq)',
     'index signing_keys_by_state on signing_keys (key_set_id, state, created_at, seq)',
     'index signing_keys_undestroyed on signing_keys (key_set_id) where destroyed_at is null',
     'unique index clients_seq on clients (seq)',

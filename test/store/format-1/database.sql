@@ -14,6 +14,8 @@ CREATE UNIQUE INDEX signing_keys_kid on signing_keys (kid);
 CREATE UNIQUE INDEX signing_keys_thumbprint on signing_keys (thumbprint);
 CREATE UNIQUE INDEX signing_keys_one_active on signing_keys (key_set_id) where state = 'active';
 CREATE INDEX signing_keys_by_age on signing_keys (key_set_id, created_at, seq);
+CREATE INDEX signing_keys_by_update on signing_keys (key_set_id, updated_at, seq);
+CREATE INDEX signing_keys_by_retirement on signing_keys (key_set_id, retired_at, seq);
 CREATE INDEX signing_keys_by_state on signing_keys (key_set_id, state, created_at, seq);
 CREATE INDEX signing_keys_undestroyed on signing_keys (key_set_id) where destroyed_at is null;
 CREATE UNIQUE INDEX clients_seq on clients (seq);
