@@ -6,7 +6,7 @@ const LONG = [
   'test/docs.test.ts',
   'test/lifecycle/crash.test.ts',
   'test/ops/log.test.ts',
-  'test/replicas/{failures,together}.test.ts',
+  'test/replicas/{fail-over,failures,together}.test.ts',
 ];
 
 export const settings = {

@@ -4,15 +4,13 @@ import type { Author } from '../core/audit.js';
 import { unavailable } from '../core/errors.js';
 import { thumbprint } from '../core/jwk.js';
 import { checkRoom, publish } from '../core/lifecycle.js';
-import type { Log } from '../core/log.js';
 import type { Key, KeyPair, Ring } from '../core/ring.js';
 import type { Moment } from '../core/timing.js';
 import { objectNameFor, type Hsm } from '../hsm/hsm.js';
 import type { Intent } from '../store/schema.js';
 import type { Store } from '../store/store.js';
 import type { Editor } from './editor.js';
-import type { Keyring } from './keyring.js';
-import { isRunning } from './pid.js';
+import type { Generation, Sweeper } from './sweeper.js';
 
 export interface Order {
   setId: string;
@@ -42,26 +40,14 @@ export function keyIn(ring: Ring, id: string): Key | undefined {
  * whether an intent ends in a key or is abandoned, and only an abandoned one has its objects destroyed.
  */
 export class KeyMaker {
-  /** Whether a generation here has failed since the last sweep. */
-  hasLeftovers = false;
-  private readonly owner = randomUUID();
-  private readonly underWay = new Set<string>();
-  private readonly swept = new Set<string>();
-  /** Every key that this process has known. The database may forget one. */
-  private readonly published = new Set<string>();
   private queue: Promise<unknown> = Promise.resolve();
 
   constructor(
     private readonly store: Store,
-    keyring: Keyring,
     private readonly editor: Editor,
     private readonly hsm: Hsm,
-    private readonly log: Log,
-  ) {
-    keyring.onChange(() => {
-      for (const { ring } of keyring.views.values()) for (const { id } of ring.keys) this.published.add(id);
-    });
-  }
+    private readonly sweeper: Sweeper,
+  ) {}
 
   /** Undefined if the key turned out not to be wanted. */
   make(order: Order): Promise<KeyInRing | undefined> {
@@ -71,66 +57,17 @@ export class KeyMaker {
     return made;
   }
 
-  /** Removes what failed or crashed generations have left in the token. */
-  async sweep(): Promise<void> {
-    this.hasLeftovers = false;
-    let failure: Error | undefined;
-    for (const intent of await this.store.read((reader) => reader.intents())) {
-      if (this.underWay.has(intent.id)) continue;
-      // One object that the token will not part with must not keep the others there.
-      await (this.published.has(intent.id) ? this.spare(intent) : this.clear(intent)).catch(
-        (error: unknown) => {
-          failure ??= error as Error;
-        },
-      );
-    }
-    if (failure) throw failure;
-  }
-
-  /** A fail-over has kept the intent and lost its key. At once, before a replica that never saw the key sweeps it. */
-  private async spare({ id }: Intent): Promise<void> {
-    if (!(await this.store.write((transaction) => transaction.removeIntent(id)))) return;
-    this.log.error('key.orphaned', {
-      object_id: objectNameFor(id).objectId,
-      message: 'the database has lost a key that was published; adopt it from the token',
-    });
-  }
-
-  private async clear(intent: Intent): Promise<void> {
-    const { id } = intent;
-    const expired = intent.expiresAt <= this.store.clock.now();
-    if (!expired && (this.swept.has(id) || !this.isOver(intent))) return;
-    if (!(await this.store.write((transaction) => transaction.abandonIntent(id)))) return;
-    await this.hsm.destroy(objectNameFor(id));
-    if (intent.abandonedAt === null)
-      this.log.info('key.abandoned', { object_id: objectNameFor(id).objectId });
-    // A device may finish a generation after its caller has gone, so the intent is swept again when it expires.
-    this.swept.add(id);
-    if (!expired) return;
-    await this.store.write((transaction) => transaction.removeIntent(id));
-    this.swept.delete(id);
-  }
-
-  /** Of a process on another machine, nothing can be known. */
-  private isOver({ owner, pid, abandonedAt }: Intent): boolean {
-    if (owner === this.owner || abandonedAt !== null) return true;
-    return !this.store.shared && (pid === process.pid || !isRunning(pid));
-  }
-
-  private async makeNow(order: Order): Promise<KeyInRing | undefined> {
+  private makeNow(order: Order): Promise<KeyInRing | undefined> {
     const id = randomUUID();
-    let made: KeyInRing | undefined;
-    this.underWay.add(id);
-    try {
+    return this.sweeper.during(id, async (generation) => {
       if (!(await this.recordIntent(id, order))) return undefined;
+      let made: KeyInRing | undefined;
       try {
-        return (made = await this.publish(await this.generate(id, order.spec), order));
+        return (made = await this.publish(await this.generate(id, order.spec), order, generation));
       } finally {
-        this.hasLeftovers ||= !made;
+        this.sweeper.hasLeftovers ||= !made;
       }
-    } finally {
-      this.underWay.delete(id);
-    }
+    });
   }
 
   private recordIntent(id: string, order: Order): Promise<boolean> {
@@ -144,12 +81,18 @@ export class KeyMaker {
       const isRival = (intent: Intent): boolean =>
         intent.keySetId === order.setId &&
         Math.abs(now - intent.createdAt) < YIELD_MS &&
-        !this.isOver(intent);
+        !this.sweeper.isOver(intent);
       if (order.yields && (await transaction.intents()).some(isRival)) return false;
 
       // Well past the time-outs of a generation and its check.
       const expiresAt = now + 30 * this.hsm.options.timeout + 30_000;
-      const intent = { id, keySetId: order.setId, owner: this.owner, pid: process.pid, abandonedAt: null };
+      const intent = {
+        id,
+        keySetId: order.setId,
+        owner: this.sweeper.owner,
+        pid: process.pid,
+        abandonedAt: null,
+      };
       await transaction.addIntent({ ...intent, createdAt: now, expiresAt });
       return true;
     });
@@ -164,7 +107,7 @@ export class KeyMaker {
     return pair;
   }
 
-  private async publish(pair: KeyPair, order: Order): Promise<KeyInRing | undefined> {
+  private async publish(pair: KeyPair, order: Order, generation: Generation): Promise<KeyInRing | undefined> {
     const ring = await this.editor.editRing(
       order.setId,
       order.author,
@@ -172,12 +115,12 @@ export class KeyMaker {
         if (!order.wanted(current)) return current;
         if (!(await transaction.fulfilIntent(pair.id)))
           throw unavailable('the key took too long to make; try again');
+        generation.offered = true;
         const next = publish(current, pair, moment);
         return order.finish?.(next, keyIn(next, pair.id) as Key, moment) ?? next;
       },
     );
     const key = keyIn(ring, pair.id);
-    if (key) this.published.add(key.id);
     return key && { ring, key };
   }
 }

@@ -10,6 +10,7 @@ import type { Hsm } from '../hsm/hsm.js';
 import type { Editor } from './editor.js';
 import type { KeyMaker } from './key-maker.js';
 import type { Keyring } from './keyring.js';
+import type { Sweeper } from './sweeper.js';
 
 /** One kind of work on one set. Each fails and backs off by itself, so that none holds up another. */
 interface Task {
@@ -34,6 +35,7 @@ export class Scheduler {
     private readonly keyring: Keyring,
     private readonly editor: Editor,
     private readonly maker: KeyMaker,
+    private readonly sweeper: Sweeper,
     private readonly hsm: Hsm,
     private readonly log: Log,
   ) {
@@ -69,10 +71,10 @@ export class Scheduler {
     }
     if (
       this.hsm.status.state === 'ready' &&
-      (this.maker.hasLeftovers || clock.monotonic() - this.sweptAt > SWEEP_MS)
+      (this.sweeper.hasLeftovers || clock.monotonic() - this.sweptAt > SWEEP_MS)
     ) {
       this.sweptAt = clock.monotonic();
-      started.push(this.run('sweep', undefined, () => this.maker.sweep()));
+      started.push(this.run('sweep', undefined, () => this.sweeper.sweep()));
     }
     await Promise.all(started.flatMap((running) => running ?? []));
   }

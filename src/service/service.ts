@@ -21,6 +21,7 @@ import { auditRpcs, statusRpcs } from './rpcs/reports.js';
 import { signingKeyRpcs } from './rpcs/signing-keys.js';
 import { Scheduler } from './scheduler.js';
 import { Signer } from './signer.js';
+import { Sweeper } from './sweeper.js';
 
 export interface ServiceOptions {
   hsm: HsmOptions;
@@ -53,8 +54,9 @@ export class Service {
     const hsm = (this.hsm = new Hsm({ ...options.hsm, aroundLogin: (logIn) => store.takeTurn(logIn) }, log));
     const keyring = (this.keyring = new Keyring(store, options.maxStaleness, log));
     const editor = (this.editor = new Editor(keyring, log));
-    const maker = new KeyMaker(store, keyring, editor, hsm, log);
-    const scheduler = (this.scheduler = new Scheduler(keyring, editor, maker, hsm, log));
+    const sweeper = new Sweeper(store, keyring, hsm, log);
+    const maker = new KeyMaker(store, editor, hsm, sweeper);
+    const scheduler = (this.scheduler = new Scheduler(keyring, editor, maker, sweeper, hsm, log));
     const checkUsable = (setName: string, algorithm: AlgorithmName): void =>
       this.checkUsable(setName, algorithm);
     this.keys = new Keys({ store, keyring, editor, maker, scheduler, hsm, checkUsable });

@@ -17,6 +17,8 @@ export interface Backend {
   readClock(db: Database): Promise<void>;
   /** The revision, as cheaply as it can be had. Brings `clock` up to date too. */
   glance(): Promise<number>;
+  /** Names the run of commits that `db` is in. While the name stays, no commit has been lost. */
+  history(db: Database): Promise<string>;
   /** Calls back when another process may have written. Some writes may go unreported. */
   listen(onWrite: () => void): void;
   /** Runs a login to the token, if possible while no other process does. */

@@ -66,9 +66,7 @@ async function write(source: SqliteBackend, path: string): Promise<void> {
 /** Copies one state of a SQLite database, which may be in use, to a new file. */
 export async function backUp(database: string, file: string): Promise<void> {
   if (isUrl(database)) {
-    throw new ConfigError(
-      'backup copies a SQLite file; for PostgreSQL, run pg_dump --exclude-table-data=key_intents',
-    );
+    throw new ConfigError('backup copies a SQLite file; for PostgreSQL, run pg_dump');
   }
   if (file.trim() === '' || file.includes('://'))
     throw new ConfigError('give the backup the path of a new file');

@@ -102,6 +102,7 @@ const firstSchema: Migration = async (db, backend) => {
       key_set_id: 'text',
       owner: 'text',
       pid: 'number',
+      history: 'text',
       created_at: 'number',
       expires_at: 'number',
       abandoned_at: 'number?',

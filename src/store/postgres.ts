@@ -73,6 +73,12 @@ export class PostgresBackend implements Backend {
     return this.readWithClock(this.db, sql`(select revision from service_state)`);
   }
 
+  /** A fail-over or a recovery is another start of a server, and a restored dump is another table. */
+  async history(db: Database): Promise<string> {
+    const name = sql<string>`extract(epoch from pg_postmaster_start_time()) || ' ' || 'key_intents'::regclass::oid`;
+    return (await db.selectNoFrom(name.as('name')).executeTakeFirstOrThrow()).name;
+  }
+
   listen(onWrite: () => void): void {
     void listen(this.url, CHANNEL, onWrite, this.closing.signal);
   }

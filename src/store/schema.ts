@@ -40,6 +40,8 @@ export interface Intent {
   /** One run of one process. */
   owner: string;
   pid: number;
+  /** The database's run of commits, when this was recorded. In another, its end may have been lost. */
+  history: string;
   createdAt: number;
   expiresAt: number;
   /** Once this is set, the key can no longer be published, so its objects may go. */

@@ -108,6 +108,11 @@ export class SqliteBackend implements Backend {
     return (await this.snapshot((db) => new Reader(db).state())).revision;
   }
 
+  /** A restored file looks like any other, so backups leave out what depends on this. */
+  history(): Promise<string> {
+    return Promise.resolve('');
+  }
+
   listen(): void {
     // SQLite tells no other process of a write; polling finds it.
   }

@@ -43,7 +43,7 @@ export class Store {
         .set((eb) => ({ revision: eb('revision', '+', 1) }))
         .returning('revision')
         .executeTakeFirstOrThrow();
-      return work(new Transaction(db, revision, this.clock.now()));
+      return work(new Transaction(db, revision, this.clock.now(), () => this.backend.history(db)));
     });
     return this.guarded(written);
   }

@@ -18,6 +18,7 @@ export class Transaction extends Reader {
     db: Database,
     private readonly revision: number,
     readonly now: number,
+    readonly history: () => Promise<string>,
   ) {
     super(db);
   }
@@ -89,8 +90,11 @@ export class Transaction extends Reader {
     }
   }
 
-  async addIntent(intent: Intent): Promise<void> {
-    await this.db.insertInto('keyIntents').values(intent).execute();
+  async addIntent(intent: Omit<Intent, 'history'>): Promise<void> {
+    await this.db
+      .insertInto('keyIntents')
+      .values({ ...intent, history: await this.history() })
+      .execute();
   }
 
   /** Ends an intent in a key. Returns false if it was abandoned first. */

@@ -39,7 +39,7 @@ test('a service moves to PostgreSQL, and through pg_dump, with its keys and cred
   expect(ended).toMatchObject({ code: 0, stdout: expect.stringContaining('keys 400, clients 1') });
   expect(readFileSync(database, 'hex')).toBe(before);
 
-  const dump = await run(postgresProgram('pg_dump'), ['--exclude-table-data=key_intents', url]);
+  const dump = await run(postgresProgram('pg_dump'), [url]);
   const load = await run(postgresProgram('psql'), ['--single-transaction', restored], { input: dump.stdout });
   expect(load).toMatchObject({ code: 0, stderr: '' });
   const original = await everything(await open(database));

@@ -7,7 +7,6 @@ import { publish } from '../../src/core/lifecycle.js';
 import type { PageRequest } from '../../src/core/paging.js';
 import type { KeyPair, Ring } from '../../src/core/ring.js';
 import type { Moment } from '../../src/core/timing.js';
-import type { Intent } from '../../src/store/schema.js';
 import { Store } from '../../src/store/store.js';
 import { onCleanup, tempDir } from '../support/cleanup.js';
 import { query } from '../support/postgres.js';
@@ -48,7 +47,7 @@ export function client(name: string, fields: Partial<Client> = {}): Client {
   return { id: randomUUID(), ...profile, ...hashes, createdAt: 1, updatedAt: 1, ...fields };
 }
 
-export function intent(id: string): Intent {
+export function intent(id: string) {
   return { id, keySetId: 'default', owner: 'test', pid: 1, createdAt: 1, expiresAt: 2, abandonedAt: null };
 }
 

@@ -52,20 +52,34 @@ export class Postgres {
 
   static async create() {
     const postgres = new Postgres();
-    const { directory, data, account } = postgres;
-    if (account) chownSync(directory, account.uid, account.gid);
     const passwordFile = postgres.writeFile('../password', PASSWORD);
-    const options = ['--username=keyturn', `--pwfile=${passwordFile}`, '--auth=scram-sha-256', '--no-sync'];
-    const initdb = spawn(postgresProgram('initdb'), [...options, '--encoding=UTF8', '--no-locale', data], {
+    const login = ['--username=keyturn', `--pwfile=${passwordFile}`, '--auth=scram-sha-256'];
+    await postgres.setUp('initdb', [...login, '--encoding=UTF8', '--no-locale']);
+    return postgres;
+  }
+
+  /** A standby that has everything so far, and gets nothing more. */
+  async laggingStandby() {
+    const standby = new Postgres();
+    const source = ['--host=127.0.0.1', `--port=${this.port}`, '--username=keyturn', '--checkpoint=fast'];
+    await standby.setUp('pg_basebackup', source, () => standby.writeFile('standby.signal', ''));
+    return standby;
+  }
+
+  private async setUp(program: string, args: string[], prepare?: () => unknown) {
+    const { directory, data, account } = this;
+    if (account) chownSync(directory, account.uid, account.gid);
+    const child = spawn(postgresProgram(program), [...args, '--no-sync', `--pgdata=${data}`], {
       ...account,
       cwd: directory,
+      env: { ...process.env, PGPASSWORD: PASSWORD },
       stdio: ['ignore', 'ignore', 'inherit'],
     });
-    if ((await once(initdb, 'close'))[0] !== 0) throw new Error('initdb failed');
-    onCleanup(() => postgres.stop());
-    postgres.port = await freePort();
-    await postgres.start();
-    return postgres;
+    if ((await once(child, 'close'))[0] !== 0) throw new Error(`${program} failed`);
+    prepare?.();
+    onCleanup(() => this.stop());
+    this.port = await freePort();
+    await this.start();
   }
 
   /** `port` may be that of a proxy. */
