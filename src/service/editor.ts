@@ -53,7 +53,7 @@ export class Editor {
     let steps: number[] = [];
     try {
       return await this.commit(async (transaction, record) => {
-        const moment = { now: transaction.now, staleness: this.keyring.staleness };
+        const moment = await this.keyring.momentOf(transaction);
         this.watchClock();
         steps = [...steps, ...(this.steps.get(setId) ?? [])];
         this.steps.delete(setId);

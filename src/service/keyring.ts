@@ -25,13 +25,14 @@ export function sizeWarning({ jwks, ring }: SetView): string | undefined {
 export class Keyring {
   readonly clock: Clock;
   readonly directory: Directory;
-  /** How far behind, in milliseconds, any replica that still signs may be. */
-  readonly staleness: number;
   revision = -1;
   /** By id. A deleted set stays, for its keys that are still to be destroyed. */
   readonly views = new Map<string, SetView>();
   private readonly byName = new Map<string, SetView>();
   private readonly listeners: (() => void)[] = [];
+  /** This replica's `--max-staleness`, and the longest that the store knows of. Both are 0 without replicas. */
+  private readonly bound: number;
+  private declared = 0;
   private confirmed = { monotonic: 0, wall: 0 };
   /**
    * When to read everything again. A fail-over or a restore can lose commits, whose revisions are then given to
@@ -50,7 +51,18 @@ export class Keyring {
   ) {
     this.clock = store.clock;
     this.directory = new Directory(store.clock);
-    this.staleness = store.shared ? maxStaleness : 0;
+    this.bound = store.shared ? maxStaleness : 0;
+  }
+
+  /** How far behind, in milliseconds, any replica that still signs may be. */
+  get staleness(): number {
+    return Math.max(this.bound, this.declared);
+  }
+
+  /** For an edit, since another replica may have declared a longer bound a moment ago. */
+  async momentOf(transaction: Transaction): Promise<Moment> {
+    const { longestStaleness } = await transaction.state();
+    return { now: transaction.now, staleness: Math.max(this.bound, longestStaleness ?? 0) };
   }
 
   get moment(): Moment {
@@ -64,9 +76,9 @@ export class Keyring {
 
   /** Why this view is too old to sign by, if it is. */
   get problem(): string | undefined {
-    if (this.staleness === 0 || this.age <= this.staleness) return undefined;
+    if (this.bound === 0 || this.age <= this.bound) return undefined;
     const cause = this.outage ?? 'the database has not answered';
-    return `this replica has not confirmed its keys within --max-staleness (${this.staleness / 1000}s): ${cause}`;
+    return `this replica has not confirmed its keys within --max-staleness (${this.bound / 1000}s): ${cause}`;
   }
 
   find(name: string): SetView | undefined {
@@ -108,8 +120,11 @@ export class Keyring {
     const [since, asked] = [this.revision, { monotonic: performance.now(), wall: Date.now() }];
     const changes = await this.store.poll(asked.monotonic < this.rereadAt ? since : -1);
     if (this.apply(since, changes) && changes.complete) {
-      this.rereadAt = asked.monotonic + (this.staleness / 2 || Infinity);
+      this.rereadAt = asked.monotonic + (this.bound / 2 || Infinity);
     }
+    // A replica that starts may lower the longest bound. One that still needs it raises it again, before it signs on.
+    if (since < 0 ? this.declared !== this.bound : this.declared < this.bound)
+      await this.commit((transaction) => transaction.declareStaleness(this.bound));
     if (asked.monotonic > this.confirmed.monotonic) this.confirmed = asked;
   }
 
@@ -126,7 +141,7 @@ export class Keyring {
 
   /** Keeps up with what other processes write. */
   follow(): void {
-    this.timer = setInterval(() => this.poll(), Math.min(POLL_MS, this.staleness / 4 || POLL_MS));
+    this.timer = setInterval(() => this.poll(), Math.min(POLL_MS, this.bound / 4 || POLL_MS));
     this.store.listen(() => {
       this.notified = true;
       this.poll();
@@ -155,7 +170,8 @@ export class Keyring {
   }
 
   /** False if the reading has nothing new, or a commit has overtaken it. */
-  private apply(since: number, { revision, complete, rings, clients }: Changes): boolean {
+  private apply(since: number, changes: Changes): boolean {
+    const { revision, complete, rings, clients, longestStaleness = 0 } = changes;
     if (revision <= this.revision && !(complete && since === this.revision)) return false;
     if (revision < this.revision) this.log.error('database.rewound', { from: this.revision, to: revision });
     const before = new Map(this.views);
@@ -174,6 +190,11 @@ export class Keyring {
       if (view.ring.set.deletedAt === null) this.byName.set(view.ring.set.name, view);
     }
     if (clients) this.directory.replace(clients);
+    if (this.revision >= 0 && longestStaleness > this.staleness) {
+      const message = `another replica has a --max-staleness of ${longestStaleness / 1000}s, which rotations now allow for`;
+      this.log.warn('replicas.disagree', { message });
+    }
+    this.declared = longestStaleness;
     this.revision = revision;
     for (const listener of this.listeners) listener();
     return true;

@@ -37,6 +37,7 @@ const firstSchema: Migration = async (db, backend) => {
       revision: 'number',
       clients_revision: 'number',
       known_token: 'text?',
+      longest_staleness: 'number?',
     }).addCheckConstraint('one_state', sql`id = 1`),
     table(db, backend, 'key_sets', {
       ...row,

@@ -14,6 +14,8 @@ export interface Changes {
   rings: Ring[];
   /** Every client, if any has changed. */
   clients: Client[] | undefined;
+  /** If a replica has declared one, and anything has changed. */
+  longestStaleness?: number | undefined;
 }
 
 export function noChanges(revision: number): Changes {
@@ -40,7 +42,7 @@ export class Reader {
 
   /** `since` is -1 for a first reading. */
   async changesSince(since: number): Promise<Changes> {
-    const { revision, clientsRevision } = await this.state();
+    const { revision, clientsRevision, longestStaleness } = await this.state();
     if (revision === since) return noChanges(revision);
     const from = revision < since ? -1 : since;
     const sets = await this.db
@@ -56,6 +58,7 @@ export class Reader {
       complete: from < 0,
       rings,
       clients: clientsRevision > from ? await this.clients() : undefined,
+      longestStaleness: longestStaleness ?? undefined,
     };
   }
 

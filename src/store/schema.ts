@@ -14,6 +14,8 @@ export interface StateRow {
   clientsRevision: number;
   /** The URI attributes of the last token that answered. */
   knownToken: string | null;
+  /** The longest `--max-staleness` among the replicas, in milliseconds. */
+  longestStaleness: number | null;
 }
 
 export type KeySetRow = Stored<KeySet, { settings: string; replacementDue: number; revision: number }>;

@@ -115,6 +115,10 @@ export class Transaction extends Reader {
     return (await query.executeTakeFirstOrThrow()).numDeletedRows > 0n;
   }
 
+  async declareStaleness(longestStaleness: number): Promise<void> {
+    await this.db.updateTable('serviceState').set({ longestStaleness }).execute();
+  }
+
   async rememberToken(knownToken: string): Promise<void> {
     await this.db.updateTable('serviceState').set({ knownToken }).execute();
   }

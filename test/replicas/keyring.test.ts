@@ -82,7 +82,28 @@ test('a database that has gone back in time is followed, and reported', async ()
   );
   await keyring.catchUp();
   expect(kids()).toEqual([]);
-  expect(log.error).toHaveBeenCalledWith('database.rewound', { from: 1, to: 0 });
+  expect(log.error).toHaveBeenCalledWith('database.rewound', { from: 2, to: 0 });
+});
+
+test('replicas allow for the longest bound among them, until it has left and another starts', async () => {
+  const { keyring: patient, other } = await setUp(HOUR);
+  const log = { info: vi.fn(), warn: vi.fn(), error: vi.fn() };
+  const start = async () => {
+    const keyring = new Keyring(other, 1000, log);
+    await keyring.catchUp();
+    return keyring;
+  };
+  const hasty = await start();
+  await patient.catchUp();
+  expect(await other.write((transaction) => hasty.momentOf(transaction))).toMatchObject({ staleness: HOUR });
+  await hasty.catchUp();
+  expect([hasty.staleness, patient.staleness]).toEqual([HOUR, HOUR]);
+  expect(log.warn.mock.calls).toEqual([['replicas.disagree', { message: expect.stringContaining('3600s') }]]);
+  await expect.poll(() => hasty.problem).toContain('--max-staleness (1s)');
+
+  const successor = await start();
+  await hasty.catchUp();
+  expect([hasty.staleness, successor.staleness]).toEqual([1000, 1000]);
 });
 
 test('a writer that is cut off with the lock blocks nobody, and its change is dropped', async () => {
@@ -96,5 +117,5 @@ test('a writer that is cut off with the lock blocks nobody, and its change is dr
   });
   await expect(cutOff).rejects.toMatchObject({ code: 'unavailable' });
   await taken;
-  expect(await other.read((reader) => reader.state())).toMatchObject({ revision: 1, knownToken: null });
+  expect(await other.read((reader) => reader.state())).toMatchObject({ revision: 2, knownToken: null });
 });
