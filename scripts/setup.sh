@@ -7,9 +7,9 @@ source scripts/debian.sh
 want softhsm2 any_file "${KEYTURN_SOFTHSM_MODULE:-}" {/usr/lib,/usr/local/lib,/opt/homebrew/lib}/softhsm/libsofthsm2.so \
   /usr/lib64/pkcs11/libsofthsm2.so
 
-# The native addons fit one Node ABI.
+# The native addons fit one major version of Node.
 stamp=node_modules/.keyturn-installed
-installed="$(node -p process.versions.modules) $(cksum <package-lock.json)"
+installed="$(node --version | cut -d . -f 1) $(cksum <package-lock.json)"
 [[ $(cat $stamp 2>/dev/null) == "$installed" ]] && packages_current=true || packages_current=false
 if ! $packages_current; then
   want g++ command -v c++

@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { setFlagsFromString } from 'node:v8';
 import type { HsmOptions } from '../hsm/options.js';
-import { Server, checkServerOptions } from '../server/server.js';
+import { checkServerOptions } from '../server/options.js';
+import type { Server } from '../server/server.js';
 import { Service } from '../service/service.js';
 import { Store } from '../store/store.js';
 import { JsonLog } from './log.js';
@@ -56,7 +57,11 @@ export async function runService(options: RunOptions): Promise<void> {
   try {
     await service.load();
     const connected = service.connect();
-    await (options.prepare ? connected : Promise.race([connected, sleep(TOKEN_WAIT_MS)]));
+    const [{ Server }] = await Promise.all([
+      // The listeners' libraries load while the host process starts.
+      import('../server/server.js'),
+      options.prepare ? connected : Promise.race([connected, sleep(TOKEN_WAIT_MS)]),
+    ]);
     await options.prepare?.(service);
     if (service.keyring.directory.isEmpty) {
       log.warn('database.no_clients', {

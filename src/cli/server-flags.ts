@@ -5,7 +5,7 @@ import { DEFAULT_SET } from '../core/settings.js';
 import { quote } from '../core/text.js';
 import { hostOf, isLoopback, parseAddress, socketAddress } from '../server/address.js';
 import type { IdentityProviderOptions } from '../server/identity-provider.js';
-import type { ServerOptions } from '../server/server.js';
+import type { ServerOptions } from '../server/options.js';
 import type { TlsFiles } from '../server/tls.js';
 import { flag, milliseconds, readSwitch, switchFlag } from './flags.js';
 

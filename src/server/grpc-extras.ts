@@ -1,10 +1,12 @@
 import { readFileSync } from 'node:fs';
-import { fromBinary, toBinary, type DescFile } from '@bufbuild/protobuf';
+import { createRequire } from 'node:module';
+import { fromBinary, toBinary, type DescFile, type DescService } from '@bufbuild/protobuf';
 import { FileDescriptorProtoSchema, FileDescriptorSetSchema } from '@bufbuild/protobuf/wkt';
 import type { Server } from '@grpc/grpc-js';
-import { ReflectionService } from '@grpc/reflection';
+import type * as Reflection from '@grpc/reflection';
 import { HealthImplementation } from 'grpc-health-check';
 import type { Service } from '../service/service.js';
+import type { GrpcProtocol } from './grpc.js';
 
 const HEALTH_MS = 200;
 /** Made by the build, since the descriptors that grpc-health-check itself offers are not valid. */
@@ -14,10 +16,7 @@ function withImports(file: DescFile): DescFile['proto'][] {
   return [...file.dependencies.flatMap(withImports), file.proto];
 }
 
-/** Adds gRPC's standard health and reflection services, which need no credential. */
-export function addHealthAndReflection(server: Server, service: Service): void {
-  const services = [...new Set(service.rpcs.map(({ method }) => method.parent))];
-
+function addHealth(server: Server, services: DescService[], service: Service): void {
   const health = new HealthImplementation();
   let last: boolean | undefined;
   const update = (): void => {
@@ -32,7 +31,10 @@ export function addHealthAndReflection(server: Server, service: Service): void {
   service.hsm.onChange(update);
   setInterval(update, HEALTH_MS).unref();
   health.addToServer(server);
+}
 
+function addReflection(server: Server, services: DescService[]): void {
+  const { ReflectionService } = createRequire(import.meta.url)('@grpc/reflection') as typeof Reflection;
   const files = new Set([
     ...services.flatMap(({ file }) => withImports(file)),
     ...fromBinary(FileDescriptorSetSchema, readFileSync(HEALTH_DESCRIPTORS)).file,
@@ -42,4 +44,16 @@ export function addHealthAndReflection(server: Server, service: Service): void {
   );
   const definition = { format: 'Protocol Buffer 3 DescriptorProto', type: {}, fileDescriptorProtos };
   new ReflectionService({ keyturn: definition } as never).addToServer(server);
+}
+
+/** Adds gRPC's standard health and reflection services, which need no credential. */
+export function addHealthAndReflection(protocol: GrpcProtocol, service: Service): void {
+  const services = [...new Set(service.rpcs.map(({ method }) => method.parent))];
+  addHealth(protocol.server, services, service);
+  // Reflection would take a seventh of the start-up, and most processes are never asked.
+  protocol.beforeOtherCall = (path) => {
+    if (!path.startsWith('/grpc.reflection.')) return;
+    protocol.beforeOtherCall = undefined;
+    addReflection(protocol.server, services);
+  };
 }

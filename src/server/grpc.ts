@@ -90,6 +90,8 @@ function confine(call: ServerInterceptingCallInterface, stream: ServerHttp2Strea
 export class GrpcProtocol implements Protocol {
   readonly alpn = ['h2'];
   readonly server: Server;
+  /** Runs before grpc-js looks for a method that is not one of the RPCs. */
+  beforeOtherCall: ((path: string) => void) | undefined;
   private readonly injector: ReturnType<Server['createConnectionInjector']>;
 
   /** `caller` is given where whoever can connect is trusted. */
@@ -129,6 +131,7 @@ export class GrpcProtocol implements Protocol {
       // It would copy and check every header, for metadata that no RPC reads.
       const { ':path': path = '', 'content-type': type, 'grpc-timeout': timeout } = headers;
       const needed = { ':path': path, 'content-type': type, ...(timeout && { 'grpc-timeout': timeout }) };
+      if (!byPath.has(path)) this.beforeOtherCall?.(path);
       (serve as (...request: unknown[]) => void)(stream, byPath.has(path) ? needed : headers);
     });
   }

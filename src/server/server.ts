@@ -1,59 +1,26 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { ConfigError, messageOf } from '../core/errors.js';
+import { messageOf } from '../core/errors.js';
 import type { Caller } from '../service/rpc.js';
 import type { Service } from '../service/service.js';
-import { formatAddress, isLoopback, type Address } from './address.js';
 import { ConnectAdapter } from './connect.js';
 import { Gate } from './gate.js';
 import { addHealthAndReflection } from './grpc-extras.js';
 import { GrpcProtocol } from './grpc.js';
 import { HttpProtocol } from './http.js';
-import { IdentityProvider, type IdentityProviderOptions } from './identity-provider.js';
-import { Listener, type Protocol, type Timeouts } from './listener.js';
+import { IdentityProvider } from './identity-provider.js';
+import { Listener, type Protocol } from './listener.js';
 import { operatorPages } from './operator-pages.js';
+import { LISTENERS, type ListenerName, type ServerOptions } from './options.js';
 import { GET_JWKS, publicPages } from './public-pages.js';
 import { restPage } from './rest/adapter.js';
 import { bindingsOf } from './rest/routes.js';
 import { Site, type Pages } from './site.js';
-import { loadTls, type TlsFiles } from './tls.js';
-
-/** Each listener's flag, and whether it takes credentials. */
-const LISTENERS = {
-  http: { flag: '--listen', credentials: true },
-  grpc: { flag: '--grpc-listen', credentials: true },
-  public: { flag: '--public-listen', credentials: false },
-  kubernetes: { flag: '--kubernetes-socket', credentials: false },
-} as const;
-
-export type ListenerName = keyof typeof LISTENERS;
-
-export interface ServerOptions {
-  /** A listener without an address is off. */
-  addresses: Record<ListenerName, Address | undefined>;
-  tls: TlsFiles | undefined;
-  allowPlaintext: boolean;
-  timeouts: Timeouts;
-  identityProvider: IdentityProviderOptions | undefined;
-}
+import { loadTls } from './tls.js';
 
 const KUBERNETES: Caller = { id: 'kubernetes', name: 'keyturn:kubernetes', scopes: ['sign'], policy: null };
 /** With the wait for the token, below the 30 s after which Kubernetes kills a pod. */
 const GRACE_MS = 20_000;
 const FLUSH_MS = 1000;
-
-/** Refuses what can be refused before anything is opened. */
-export function checkServerOptions({ addresses, tls, allowPlaintext }: ServerOptions): void {
-  if (tls) loadTls(tls);
-  for (const [name, { flag, credentials }] of Object.entries(LISTENERS)) {
-    const address = addresses[name as ListenerName];
-    if (!address || address.path !== undefined || !credentials || tls || allowPlaintext) continue;
-    if (isLoopback(address.host)) continue;
-    throw new ConfigError(
-      `${flag} ${formatAddress(address)} would take credentials in clear text from the network; ` +
-        'give --tls-cert and --tls-key, or --allow-plaintext if something else encrypts the traffic',
-    );
-  }
-}
 
 /** Every listener of one process. */
 export class Server {
@@ -126,7 +93,7 @@ export class Server {
     if (name === 'kubernetes') return new GrpcProtocol(service.kubernetesRpcs, gate, timeouts, KUBERNETES);
     if (name === 'grpc') {
       const protocol = new GrpcProtocol(rpcs, gate, timeouts);
-      addHealthAndReflection(protocol.server, service);
+      addHealthAndReflection(protocol, service);
       return protocol;
     }
     // The JWKS has a page of its own, for its caching headers.

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
 import { ClientService } from '../../src/gen/keyturn/v1/client_pb.js';
 import { parseAddress } from '../../src/server/address.js';
-import { checkServerOptions, type ServerOptions } from '../../src/server/server.js';
+import { checkServerOptions, type ServerOptions } from '../../src/server/options.js';
 import { tempDir } from '../support/cleanup.js';
 import { keyturn, run } from '../support/cli.js';
 import { grpcClient } from '../support/grpc.js';

@@ -24,7 +24,9 @@ export const wrong = () => client.sign({}, { ttl: '15m' });
 `;
 
 async function succeed(program: string, args: string[], options: RunOptions) {
-  const { code, stdout, stderr } = await run(program, args, options);
+  // The registry may need the developer's CAs.
+  const env = { NODE_EXTRA_CA_CERTS: process.env.NODE_EXTRA_CA_CERTS, ...options.env };
+  const { code, stdout, stderr } = await run(program, args, { ...options, env });
   if (code !== 0) throw new Error(`${program} ${args.join(' ')} ended with ${code}:\n${stdout}${stderr}`);
   return stdout;
 }

@@ -12,9 +12,12 @@ export interface RunOptions {
   cwd?: string;
 }
 
-/** This process's variables without the developer's own Keyturn settings, and with `extra`. */
+/** The developer's own Keyturn settings, and CAs, which take Node longer to load than the rest of its start. */
+const NOT_INHERITED = /^KEYTURN_(?!SOFTHSM)|^NODE_EXTRA_CA_CERTS$/;
+
+/** This process's other variables, with `extra`. */
 export function environment(extra: RunOptions['env'] = {}) {
-  const inherited = Object.entries(process.env).filter(([name]) => !/^KEYTURN_(?!SOFTHSM)/.test(name));
+  const inherited = Object.entries(process.env).filter(([name]) => !NOT_INHERITED.test(name));
   return { ...Object.fromEntries(inherited), ...extra };
 }
 
