@@ -1,6 +1,7 @@
 import { KeyturnError, invalid, unavailable } from '../core/errors.js';
 import type { Binding, Bindings } from './bindings.js';
 import { FairQueue } from './fair-queue.js';
+import { FEWEST_JOBS, FrameSizer } from './frame-sizer.js';
 import type { HsmOptions } from './options.js';
 import type { Fault, FaultData, Frame, FrameResult, HsmKey } from './protocol.js';
 import type { Lane, Link, Supervisor } from './supervisor.js';
@@ -27,13 +28,6 @@ interface Sent {
   binding: Binding;
 }
 
-/** A frame is long enough to spread the cost of the trip, and short enough that a newcomer hardly waits. */
-const FRAME_MS = 10;
-/**
- * A frame takes an eighth of the queue, within these bounds. With more, a few callers move as one convoy, and this
- * process and the token wait for each other in turns.
- */
-const FRAME_JOBS = { least: 8, most: 64, share: 1 / 8 };
 /** A second frame keeps a thread busy while the answer to its first travels. */
 const FRAMES_IN_FLIGHT = 2;
 /** One for each step of recovery. */
@@ -42,6 +36,7 @@ const RETRIES = 3;
 /** Queues signatures, and feeds them to the signing threads in frames. */
 export class Dispatcher {
   private readonly queue = new FairQueue<Job>();
+  private readonly sizer = new FrameSizer();
   /** Jobs that wait for their key to be found. */
   private parked = 0;
   private scheduled = false;
@@ -71,9 +66,10 @@ export class Dispatcher {
       if (!evicted) return Promise.reject(this.full);
       evicted.reject(this.full);
     }
+    this.sizer.saw(waiter.flow);
     return new Promise((resolve, reject) => {
       this.queue.push(waiter.flow, { key, input, waiter, faults: 0, resolve, reject });
-      if (this.queue.size >= FRAME_JOBS.least) this.feedIdleLane();
+      if (this.queue.size >= FEWEST_JOBS) this.feedIdleLane();
       this.schedule();
     });
   }
@@ -118,12 +114,8 @@ export class Dispatcher {
 
   private fillFrame(share: number): Sent[] {
     const sent: Sent[] = [];
-    const size = Math.min(
-      share,
-      FRAME_JOBS.most,
-      Math.max(FRAME_JOBS.least, this.queue.size * FRAME_JOBS.share),
-    );
-    for (let cost = 0; cost < FRAME_MS && sent.length < size;) {
+    const hasRoom = this.sizer.plan(this.queue.size);
+    for (let cost = 0; sent.length < share && hasRoom(sent.length, cost);) {
       const job = this.queue.take();
       if (!job) break;
       const gone = job.waiter.gone();

@@ -1,0 +1,38 @@
+// Each frame wakes two threads, which can cost more than its calls do. A newcomer waits for the frames ahead of it.
+
+/** The token's time for a frame, in milliseconds: while several flows sign, and while one has the token to itself. */
+const FRAME_MS = { shared: 10, alone: 30 };
+/** How long the token counts as shared after a change of flow. */
+const SHARED_MS = 10_000;
+
+/**
+ * A frame takes an eighth of the queue, within these bounds. With more, a few callers move as one convoy, and this
+ * process and the token wait for each other in turns.
+ */
+export const FEWEST_JOBS = 8;
+const MOST_JOBS = 64;
+const SHARE = 1 / 8;
+/** A token that is slower than this, in milliseconds a job, is not kept waiting by a convoy of twice the fewest. */
+const SLOW_MS = 0.5;
+
+/** Decides how many jobs travel to a signing thread together. */
+export class FrameSizer {
+  private flow: string | undefined;
+  private sharedUntil = 0;
+
+  constructor(private readonly now = (): number => performance.now()) {}
+
+  saw(flow: string): void {
+    if (flow !== (this.flow ?? flow)) this.sharedUntil = this.now() + SHARED_MS;
+    this.flow = flow;
+  }
+
+  /** Returns whether a frame with so many jobs, of that cost in milliseconds, may take another. */
+  plan(queued: number): (jobs: number, cost: number) => boolean {
+    const budget = this.now() < this.sharedUntil ? FRAME_MS.shared : FRAME_MS.alone;
+    return (jobs, cost) => {
+      const fewest = cost > jobs * SLOW_MS ? 2 * FEWEST_JOBS : FEWEST_JOBS;
+      return cost < budget && jobs < Math.min(MOST_JOBS, Math.max(fewest, queued * SHARE));
+    };
+  }
+}

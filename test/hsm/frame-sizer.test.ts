@@ -1,0 +1,33 @@
+import { expect, test } from 'vitest';
+import { FrameSizer } from '../../src/hsm/frame-sizer.js';
+
+/** How many jobs of that cost one frame takes. */
+function size(sizer: FrameSizer, queued: number, each: number) {
+  const hasRoom = sizer.plan(queued);
+  let jobs = 0;
+  while (hasRoom(jobs, jobs * each)) jobs++;
+  return jobs;
+}
+
+test.each([
+  { queued: 40, each: 0.125, jobs: 8 },
+  { queued: 240, each: 0.125, jobs: 30 },
+  { queued: 4000, each: 0.125, jobs: 64 },
+  { queued: 40, each: 1, jobs: 16 },
+  { queued: 4000, each: 1000, jobs: 1 },
+])('of $queued jobs of $each ms, a frame takes $jobs', ({ queued, each, jobs }) => {
+  expect(size(new FrameSizer(), queued, each)).toBe(jobs);
+});
+
+test('frames are short from when a second flow appears until ten seconds after it has gone', () => {
+  let now = 0;
+  const sizer = new FrameSizer(() => now);
+  const after = (milliseconds: number, flow: string) => {
+    now += milliseconds;
+    sizer.saw(flow);
+    return size(sizer, 1000, 1);
+  };
+  expect([after(0, 'a'), after(1, 'a')]).toEqual([30, 30]);
+  expect([after(1, 'b'), after(1, 'a'), after(9999, 'a')]).toEqual([10, 10, 10]);
+  expect(after(1, 'a')).toBe(30);
+});
