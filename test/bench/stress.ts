@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { status } from '@grpc/grpc-js';
+import { HSM_DEFAULTS } from '../../src/hsm/options.js';
 import { FaultModule } from '../support/fault-module.js';
 import { deploy } from '../support/server.js';
 import { h2load } from './h2load.js';
@@ -38,9 +39,8 @@ export async function slowToken({ rounds, seconds }: Settings) {
   ]);
 }
 
-export async function overload({ rounds, seconds }: Settings) {
-  const subject = await Subject.start('RS256');
-  let offered = 2 * (await subject.rate(GRPC_SIGN, 3)).signed;
+async function overloaded(subject: Subject, { rounds, seconds }: Settings) {
+  let offered = 2 * (await subject.rate(GRPC_SIGN, 6)).signed;
   const [refusals, refused, sizes]: number[][] = [[], [], []];
   const probe = async () => {
     const started = performance.now();
@@ -63,19 +63,27 @@ export async function overload({ rounds, seconds }: Settings) {
     },
     async signed() {
       const shape = { connections: 8, streams: 1024, rate: offered };
-      const result = await subject.rate(GRPC_SIGN, seconds, { shape, settle: 4, during });
+      // Until the excess has filled the queue.
+      const settle = Math.ceil(HSM_DEFAULTS.maxQueue / (offered / 2)) + 2;
+      const result = await subject.rate(GRPC_SIGN, seconds, { shape, settle, during });
       refused.push(result.refused);
       return result.signed;
     },
   });
-  printTable('RS256 at twice the load that it can sign, a second', [
-    ['Peak', 'Signed', 'Ratio', 'Refused', 'Median ms to a refusal', 'Resident MB'],
-    [
-      figure(peak),
-      figure(signed),
-      figure(signed / peak, 2),
-      ...[refused, refusals, sizes].map((all) => figure(median(all))),
-    ],
+  await subject.server.stop();
+  const medians = [refused, refusals, sizes].map((all) => figure(median(all)));
+  return [figure(peak), figure(signed), figure(signed / peak, 2), ...medians];
+}
+
+export async function overload(settings: Settings) {
+  const onSoftHsm = await overloaded(await Subject.start('RS256'), settings);
+  // Like a device, this one leaves the cores to Keyturn.
+  const { token, subject } = await onFaultModule(['--hsm-sessions', '9']);
+  token.delay('C_Sign', 20);
+  printTable('At twice the load that it can sign, a second', [
+    ['Token', 'Peak', 'Signed', 'Ratio', 'Refused', 'Median ms to a refusal', 'Resident MB'],
+    ['SoftHSM, RS256', ...onSoftHsm],
+    ['20 ms a signature, 9 sessions', ...(await overloaded(subject, settings))],
   ]);
 }
 
