@@ -53,7 +53,12 @@ export function addHealthAndReflection(protocol: GrpcProtocol, service: Service)
   // Reflection would take a seventh of the start-up, and most processes are never asked.
   protocol.beforeOtherCall = (path) => {
     if (!path.startsWith('/grpc.reflection.')) return;
-    protocol.beforeOtherCall = undefined;
-    addReflection(protocol.server, services);
+    try {
+      addReflection(protocol.server, services);
+      protocol.beforeOtherCall = undefined;
+    } catch (error) {
+      // Its files may be in the middle of an upgrade. This call is answered `unimplemented`, and the next tries again.
+      service.log.error('request.failed', { error: error instanceof Error ? error.stack : error });
+    }
   };
 }

@@ -1,7 +1,10 @@
+import { once } from 'node:events';
+import { text } from 'node:stream/consumers';
 import { fileURLToPath } from 'node:url';
 import { credentials, makeGenericClientConstructor, status } from '@grpc/grpc-js';
 import { service as healthService } from 'grpc-health-check';
 import { beforeAll, expect, test } from 'vitest';
+import { envelope, field, openSession } from '../api/wire.js';
 import { onCleanup, tempDir } from '../support/cleanup.js';
 import { run } from '../support/cli.js';
 import { FaultModule } from '../support/fault-module.js';
@@ -54,6 +57,20 @@ test.each(['v1', 'v1alpha'])('reflection %s is enough to call Sign', async (vers
   );
   expect(result).toMatchObject({ services: ['grpc.health.v1.Health', ...own], health: 'SERVING' });
   expect((await server.verify(result.token)).payload.sub).toBe(version);
+});
+
+test('reflection that cannot read its files fails that call alone', async () => {
+  const upgrading = await startServer({ nodeArgs: ['--require', pathOf('lose-descriptors.cjs')] });
+  const session = openSession(upgrading.addresses.grpc);
+  const listServices = async () => {
+    const path = '/grpc.reflection.v1.ServerReflection/ServerReflectionInfo';
+    const stream = session.request({ ':method': 'POST', ':path': path, 'content-type': 'application/grpc' });
+    const [headers] = await once(stream.end(envelope(field(7, '*'))), 'response');
+    return headers['grpc-status'] ?? (await text(stream));
+  };
+  expect(await listServices()).toBe(String(status.UNIMPLEMENTED));
+  expect(await listServices()).toContain('keyturn.v1.SigningKeyService');
+  await expect.poll(() => upgrading.events('request.failed')).toHaveLength(1);
 });
 
 test('health follows the token and the shutdown, by Check and by Watch', async () => {
