@@ -33,6 +33,7 @@ export class Keyring {
   /** This replica's `--max-staleness`, and the longest that the store knows of. Both are 0 without replicas. */
   private readonly bound: number;
   private declared = 0;
+  private mayLower = false;
   private confirmed = { monotonic: 0, wall: 0 };
   /**
    * When to read everything again. A fail-over or a restore can lose commits, whose revisions are then given to
@@ -122,9 +123,7 @@ export class Keyring {
     if (this.apply(since, changes) && changes.complete) {
       this.rereadAt = asked.monotonic + (this.bound / 2 || Infinity);
     }
-    // A replica that starts may lower the longest bound. One that still needs it raises it again, before it signs on.
-    if (since < 0 ? this.declared !== this.bound : this.declared < this.bound)
-      await this.commit((transaction) => transaction.declareStaleness(this.bound));
+    await this.declareBound();
     if (asked.monotonic > this.confirmed.monotonic) this.confirmed = asked;
   }
 
@@ -141,6 +140,7 @@ export class Keyring {
 
   /** Keeps up with what other processes write. */
   follow(): void {
+    this.mayLower = true;
     this.timer = setInterval(() => this.poll(), Math.min(POLL_MS, this.bound / 4 || POLL_MS));
     this.store.listen(() => {
       this.notified = true;
@@ -152,6 +152,17 @@ export class Keyring {
     clearInterval(this.timer);
     this.timer = undefined;
     await this.polling;
+  }
+
+  /** A replica that begins to serve lowers the longest bound to its own. One that needs more raises it again. */
+  private async declareBound(): Promise<void> {
+    const { bound, declared, mayLower } = this;
+    if (declared < bound || (mayLower && declared > bound)) {
+      await this.commit(async (transaction) => {
+        await transaction.declareStaleness(mayLower ? bound : (await this.momentOf(transaction)).staleness);
+      });
+    }
+    if (mayLower) this.mayLower = false;
   }
 
   private poll(): void {

@@ -91,6 +91,11 @@ test('replicas allow for the longest bound among them, until it has left and ano
   const start = async () => {
     const keyring = new Keyring(other, 1000, log);
     await keyring.catchUp();
+    // A start that fails before it serves takes nothing from the others.
+    expect(keyring.staleness).toBe(HOUR);
+    keyring.follow();
+    await keyring.stop();
+    await keyring.catchUp();
     return keyring;
   };
   const hasty = await start();
