@@ -193,10 +193,11 @@ export class Keys {
         if (known)
           throw new KeyturnError('already_exists', `${what} key ${known.id}, which is ${known.state}`);
       }
-      if (
-        (await transaction.intents()).some((intent) => objectNameFor(intent.id).objectId === name.objectId)
-      ) {
-        throw conflict('this key pair is from a Create that has not ended, and Keyturn may remove it');
+      for (const intent of await transaction.intents()) {
+        if (objectNameFor(intent.id).objectId !== name.objectId) continue;
+        if (!(await transaction.mayHaveLostEndOf(intent)))
+          throw conflict('this key pair is from a Create that has not ended, and Keyturn may remove it');
+        await transaction.removeIntent(intent.id);
       }
       return (adoption.retired ? publishRetired : publish)(current, pair, moment);
     });

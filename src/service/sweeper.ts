@@ -3,6 +3,7 @@ import type { Log } from '../core/log.js';
 import { objectNameFor, type Hsm } from '../hsm/hsm.js';
 import type { Intent } from '../store/schema.js';
 import type { Store } from '../store/store.js';
+import type { Transaction } from '../store/transaction.js';
 import type { Keyring } from './keyring.js';
 import { isRunning } from './pid.js';
 
@@ -59,37 +60,38 @@ export class Sweeper {
     for (const intent of await this.store.read((reader) => reader.intents())) {
       if (this.generations.get(intent.id)?.underWay) continue;
       // One object that the token will not part with must not keep the others there.
-      await (this.published.has(intent.id) ? this.spare(intent) : this.clear(intent)).catch(
-        (error: unknown) => {
-          failure ??= error as Error;
-        },
-      );
+      await this.clear(intent).catch((error: unknown) => {
+        failure ??= error as Error;
+      });
     }
     if (failure) throw failure;
     for (const [id] of ended) this.generations.delete(id);
   }
 
-  /** A fail-over or a restore may have kept the intent and lost its key. */
-  private async spare({ id }: Intent): Promise<void> {
-    if (!(await this.store.write((transaction) => transaction.removeIntent(id)))) return;
-    this.log.error('key.orphaned', {
-      object_id: objectNameFor(id).objectId,
-      message: 'the database may have lost a key that was published; if the token has it, adopt it',
-    });
+  /** Decides in one transaction, since other replicas sweep too. Undefined if the intent has ended meanwhile. */
+  private async settle(id: string, transaction: Transaction): Promise<'abandoned' | 'spared' | undefined> {
+    const intent = (await transaction.intents()).find((candidate) => candidate.id === id);
+    if (!intent) return undefined;
+    const failedHere = this.generations.get(id)?.offered === false;
+    if (this.published.has(id) || (!failedHere && (await transaction.mayHaveLostEndOf(intent)))) {
+      await transaction.removeIntent(id);
+      return 'spared';
+    }
+    return (await transaction.abandonIntent(id)) ? 'abandoned' : undefined;
   }
 
   private async clear(intent: Intent): Promise<void> {
     const { id } = intent;
     const expired = intent.expiresAt <= this.store.clock.now();
-    if (!expired && (this.swept.has(id) || !this.isOver(intent))) return;
-    const abandoned = await this.store.write(async (transaction) => {
-      const unpublished =
-        intent.abandonedAt !== null ||
-        this.generations.get(id)?.offered === false ||
-        intent.history === (await transaction.history());
-      return unpublished && transaction.abandonIntent(id);
-    });
-    if (!abandoned) return this.spare(intent);
+    if (!expired && !this.published.has(id) && (this.swept.has(id) || !this.isOver(intent))) return;
+    const outcome = await this.store.write((transaction) => this.settle(id, transaction));
+    if (outcome === 'spared') {
+      this.log.error('key.orphaned', {
+        object_id: objectNameFor(id).objectId,
+        message: 'the database may have lost a key that was published; if the token has it, adopt it',
+      });
+    }
+    if (outcome !== 'abandoned') return;
     await this.hsm.destroy(objectNameFor(id));
     if (intent.abandonedAt === null)
       this.log.info('key.abandoned', { object_id: objectNameFor(id).objectId });

@@ -73,9 +73,10 @@ export class PostgresBackend implements Backend {
     return this.readWithClock(this.db, sql`(select revision from service_state)`);
   }
 
-  /** A fail-over or a recovery is another start of a server, and a restored dump is another table. */
+  /** A fail-over or a recovery is another start of a server, and a restore is another database or table. */
   async history(db: Database): Promise<string> {
-    const name = sql<string>`extract(epoch from pg_postmaster_start_time()) || ' ' || 'key_intents'::regclass::oid`;
+    const name = sql<string>`concat_ws(' ', extract(epoch from pg_postmaster_start_time()),
+      (select oid from pg_database where datname = current_database()), 'key_intents'::regclass::oid)`;
     return (await db.selectNoFrom(name.as('name')).executeTakeFirstOrThrow()).name;
   }
 

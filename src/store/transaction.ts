@@ -18,7 +18,7 @@ export class Transaction extends Reader {
     db: Database,
     private readonly revision: number,
     readonly now: number,
-    readonly history: () => Promise<string>,
+    private readonly history: () => Promise<string>,
   ) {
     super(db);
   }
@@ -97,6 +97,11 @@ export class Transaction extends Reader {
       .execute();
   }
 
+  /** Whether the intent may have ended in a key, by a commit that a fail-over or a restore has lost. */
+  async mayHaveLostEndOf({ abandonedAt, history }: Intent): Promise<boolean> {
+    return abandonedAt === null && history !== (await this.history());
+  }
+
   /** Ends an intent in a key. Returns false if it was abandoned first. */
   async fulfilIntent(id: string): Promise<boolean> {
     const query = this.db.deleteFrom('keyIntents').where('id', '=', id).where('abandonedAt', 'is', null);
@@ -109,10 +114,8 @@ export class Transaction extends Reader {
     return (await query.executeTakeFirstOrThrow()).numUpdatedRows > 0n;
   }
 
-  /** Returns false if it was gone already. */
-  async removeIntent(id: string): Promise<boolean> {
-    const query = this.db.deleteFrom('keyIntents').where('id', '=', id);
-    return (await query.executeTakeFirstOrThrow()).numDeletedRows > 0n;
+  async removeIntent(id: string): Promise<void> {
+    await this.db.deleteFrom('keyIntents').where('id', '=', id).execute();
   }
 
   async declareStaleness(longestStaleness: number): Promise<void> {

@@ -64,6 +64,21 @@ test.each(Object.entries(LOSSES))(
   },
 );
 
+test('such a key can be adopted at once, and is then never swept', async () => {
+  const { postgres, hsm, server, answer } = await halfWay();
+  const failOver = await LOSSES['a fail-over'](postgres);
+  hsm.resume('C_GenerateKeyPair');
+  const { kid, object_id } = (await answer).body;
+  await server.stop();
+
+  const database = await failOver();
+  const later = await startServer({ deployment: { ...server.deployment, database } });
+  expect(await later.admin('POST', 'signing-keys/adopt', { object_id, algorithm: 'ES256' })).toMatchObject({
+    kid,
+  });
+  expect(await query(database, 'select from key_intents')).toEqual([]);
+});
+
 test('the half-made key of a replica that was killed is removed', async () => {
   const { postgres, token, server, answer, startLater } = await halfWay();
   await Promise.all([expect(answer).rejects.toThrow(), server.stop('SIGKILL')]);
