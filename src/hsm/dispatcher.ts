@@ -39,6 +39,8 @@ export class Dispatcher {
   private readonly sizer = new FrameSizer();
   /** Jobs that wait for their key to be found. */
   private parked = 0;
+  /** Jobs in frames that have not been answered. */
+  private travelling = 0;
   private scheduled = false;
   private awaitingManager = false;
   private readonly full: KeyturnError;
@@ -77,7 +79,7 @@ export class Dispatcher {
   private feedIdleLane(): void {
     const { link } = this.supervisor;
     const lane = link?.lanes.find(({ channel }) => channel.pending === 0);
-    if (link && lane) this.send(link, lane, this.fillFrame(this.queue.size));
+    if (link && lane) this.send(link, lane, this.fillFrame(link, this.queue.size));
   }
 
   /** Waits for the end of this turn of the event loop, so that requests read together travel together. */
@@ -99,7 +101,7 @@ export class Dispatcher {
     for (let busy = 0; busy < FRAMES_IN_FLIGHT; busy++) {
       const lanes = link.lanes.filter(({ channel }) => channel.pending === busy);
       lanes.forEach((lane, index) => {
-        this.send(link, lane, this.fillFrame(Math.ceil(this.queue.size / (lanes.length - index))));
+        this.send(link, lane, this.fillFrame(link, Math.ceil(this.queue.size / (lanes.length - index))));
       });
     }
     // A lane shared with the manager may be taken by its calls, whose end is not reported here.
@@ -112,9 +114,10 @@ export class Dispatcher {
     }
   }
 
-  private fillFrame(share: number): Sent[] {
+  private fillFrame({ lanes }: Link, share: number): Sent[] {
     const sent: Sent[] = [];
-    const hasRoom = this.sizer.plan(this.queue.size);
+    const even = (this.queue.size + this.travelling) / (lanes.length * FRAMES_IN_FLIGHT);
+    const hasRoom = this.sizer.plan(this.queue.size, even);
     for (let cost = 0; sent.length < share && hasRoom(sent.length, cost);) {
       const job = this.queue.take();
       if (!job) break;
@@ -150,11 +153,14 @@ export class Dispatcher {
       const known = frame.keys.indexOf(binding.key);
       frame.jobs.push([known < 0 ? frame.keys.push(binding.key) - 1 : known, job.input]);
     }
+    this.travelling += sent.length;
     channel.call('sign', frame, this.options.timeout).then(
       (result) => {
+        this.travelling -= sent.length;
         this.settle(link, sent, result);
       },
       (fault: unknown) => {
+        this.travelling -= sent.length;
         // Any job of the frame may be the one that took the host down.
         for (const each of sent.reverse()) this.retry(link, each, (fault as Fault).data);
         this.schedule();

@@ -27,10 +27,14 @@ export class FrameSizer {
     this.flow = flow;
   }
 
-  /** Returns whether a frame with so many jobs, of that cost in milliseconds, may take another. */
-  plan(queued: number): (jobs: number, cost: number) => boolean {
-    const budget = this.now() < this.sharedUntil ? FRAME_MS.shared : FRAME_MS.alone;
+  /**
+   * Returns whether a frame with so many jobs, of that cost in milliseconds, may take another. `even` is its size if
+   * all unfinished jobs were spread over all frames: a long frame past that would leave other sessions idle.
+   */
+  plan(queued: number, even: number): (jobs: number, cost: number) => boolean {
+    const alone = this.now() >= this.sharedUntil;
     return (jobs, cost) => {
+      const budget = alone && jobs + 1 <= even ? FRAME_MS.alone : FRAME_MS.shared;
       const fewest = cost > jobs * SLOW_MS ? 2 * FEWEST_JOBS : FEWEST_JOBS;
       return cost < budget && jobs < Math.min(MOST_JOBS, Math.max(fewest, queued * SHARE));
     };

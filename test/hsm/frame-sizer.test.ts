@@ -2,8 +2,8 @@ import { expect, test } from 'vitest';
 import { FrameSizer } from '../../src/hsm/frame-sizer.js';
 
 /** How many jobs of that cost one frame takes. */
-function size(sizer: FrameSizer, queued: number, each: number) {
-  const hasRoom = sizer.plan(queued);
+function size(sizer: FrameSizer, queued: number, each: number, even = queued) {
+  const hasRoom = sizer.plan(queued, even);
   let jobs = 0;
   while (hasRoom(jobs, jobs * each)) jobs++;
   return jobs;
@@ -17,6 +17,10 @@ test.each([
   { queued: 4000, each: 1000, jobs: 1 },
 ])('of $queued jobs of $each ms, a frame takes $jobs', ({ queued, each, jobs }) => {
   expect(size(new FrameSizer(), queued, each)).toBe(jobs);
+});
+
+test('a slow token gets no long frame that would leave another session idle', () => {
+  expect([0.5, 1.9, 2, 50].map((even) => size(new FrameSizer(), 16, 20, even))).toEqual([1, 1, 2, 2]);
 });
 
 test('frames are short from when a second flow appears until ten seconds after it has gone', () => {
