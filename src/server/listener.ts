@@ -37,6 +37,8 @@ export interface ListenerOptions {
 /** On one HTTP/2 connection. */
 export const MAX_STREAMS = 1024;
 const MAX_CONNECTIONS = 10_000;
+/** A flood of connections must not become a flood of log lines. */
+const FULL_NOTICE_MS = 10_000;
 
 const BIND_FAULTS: Record<string, string> = {
   EACCES: 'permission is denied, or its directory does not exist',
@@ -62,6 +64,7 @@ export class Listener {
   private readonly server: net.Server;
   private readonly sockets = new Set<Socket>();
   private closed: Promise<unknown> | undefined;
+  private quietUntil = 0;
 
   constructor(
     readonly options: ListenerOptions,
@@ -87,6 +90,7 @@ export class Listener {
       ? tls.createServer({ ...secure, requestCert, rejectUnauthorized: true, noDelay: true }, accept)
       : net.createServer({ noDelay: true }, accept);
     this.server.maxConnections = MAX_CONNECTIONS;
+    this.server.on('drop', () => this.noteFull());
     this.server.on('tlsClientError', (_error, socket: Socket) => socket.destroy());
     this.server.on('connection', (socket) => {
       this.sockets.add(socket.once('close', () => this.sockets.delete(socket)));
@@ -140,5 +144,12 @@ export class Listener {
 
   destroy(): void {
     for (const socket of this.sockets) socket.destroy();
+  }
+
+  private noteFull(): void {
+    if (performance.now() < this.quietUntil) return;
+    this.quietUntil = performance.now() + FULL_NOTICE_MS;
+    const message = `it has its limit of ${this.server.maxConnections} connections, and closes new ones`;
+    this.log.error('listener.failed', { flag: this.options.flag, message });
   }
 }
