@@ -1,6 +1,6 @@
 import { conflict, invalid } from './errors.js';
-import { checkPolicy, type Policy } from './policy.js';
-import { checkName, quote } from './text.js';
+import { NO_LIMITS, checkPolicy, type Policy } from './policy.js';
+import { checkIdentifier, quote } from './text.js';
 import { isUuid } from './uuid.js';
 
 export const SCOPES = ['read', 'sign', 'admin'] as const;
@@ -25,6 +25,9 @@ export interface Client extends ClientProfile {
   readonly updatedAt: number;
 }
 
+/** What to change. A policy holds only the limits to change; null lifts them all. */
+export type ProfileChange = Partial<Omit<ClientProfile, 'policy'>> & { policy?: Partial<Policy> | null };
+
 /** The audit trail's names for actors that are not clients. */
 const RESERVED_NAME = /^(keyturn|oidc):/i;
 
@@ -42,9 +45,7 @@ export function checkScopes(names: readonly string[]): Scope[] {
 /** Checks a profile. `before` is the client as it stands, if it exists. */
 export function checkProfile(profile: ClientProfile, now: number, before?: Client): void {
   const { name, policy, expiresAt, certificateName } = profile;
-  checkName('name', name, 128);
-  // In the audit trail it would pass for the name without the space.
-  if (name !== name.trim()) throw invalid(`name ${quote(name)} starts or ends with a space; remove it`);
+  checkIdentifier('name', name, 128);
   if (RESERVED_NAME.test(name)) throw invalid('name must not start with "keyturn:" or "oidc:"');
   // A client is addressed by its id or its name, as one segment of a path.
   if (isUuid(name) || /^\.\.?$/.test(name)) throw invalid('name must not be a UUID, "." or ".."');
@@ -58,6 +59,14 @@ export function checkProfile(profile: ClientProfile, now: number, before?: Clien
       'certificate_name must be a URI or DNS name as a certificate holds it: up to 1,024 ASCII characters, no spaces',
     );
   }
+}
+
+export function changeClient(client: Client, { policy, ...rest }: ProfileChange, now: number): Client {
+  const limits =
+    policy === undefined ? client.policy : policy && { ...NO_LIMITS, ...client.policy, ...policy };
+  const changed = { ...client, ...rest, policy: limits, updatedAt: now };
+  checkProfile(changed, now, client);
+  return changed;
 }
 
 export function isExpired(client: Client, now: number): boolean {

@@ -1,3 +1,4 @@
+import type { AlgorithmName } from './algorithms.js';
 import { rfc3339 } from './clock.js';
 import { conflict } from './errors.js';
 import {
@@ -85,6 +86,13 @@ export function passedOverWarning(ring: Ring, target: Key): string | undefined {
     `the adopted key ${passed.id} is still pending, so a rotation would make it sign; ` +
       'if it is a former key, revoke it once its JWTs have expired'
   );
+}
+
+/** The warning for a change to that algorithm. Waiting does not help a verifier that accepts only the old one. */
+export function algorithmWarning(ring: Ring, algorithm: AlgorithmName): string | undefined {
+  const old = activeKey(ring)?.algorithm ?? algorithm;
+  if (old === algorithm) return undefined;
+  return `the algorithm changes from ${old} to ${algorithm}; verifiers that accept only ${old} will reject the new JWTs`;
 }
 
 export function activate(ring: Ring, target: Key, moment: Moment): Ring {

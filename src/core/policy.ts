@@ -15,6 +15,15 @@ export interface Policy {
   rateLimit: number | null;
 }
 
+export const NO_LIMITS: Policy = {
+  keySets: [],
+  audiences: [],
+  subjects: [],
+  maxTtl: null,
+  fixedClaims: {},
+  rateLimit: null,
+};
+
 const MAX_PATTERNS = 1000;
 const CLAIMS_OF_ONE_JWT = ['exp', 'iat', 'nbf', 'jti'];
 

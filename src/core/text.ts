@@ -40,6 +40,12 @@ export function checkName(field: string, name: string, maxLength: number): strin
   return name;
 }
 
+/** Checks a name that people must tell from others: with a space at its edge, it would pass for the one without. */
+export function checkIdentifier(field: string, name: string, maxLength: number): void {
+  if (checkName(field, name, maxLength) !== name.trim())
+    throw invalid(`${field} ${quote(name)} starts or ends with a space; remove it`);
+}
+
 function encodingOf([first, second]: Uint8Array): string {
   if ((first === 0xff && second === 0xfe) || (first !== 0 && second === 0)) return 'utf-16le';
   if ((first === 0xfe && second === 0xff) || (first === 0 && second !== undefined)) return 'utf-16be';

@@ -67,9 +67,16 @@ const WELL_KNOWN: Record<string, (value: Json, path: string) => unknown> = {
   },
   'google.protobuf.Timestamp'(value, path) {
     try {
-      return fromJson(TimestampSchema, readText(value, path));
+      const text = readText(value, path);
+      // Date reads February 30 as a day in March.
+      const local = text.slice(0, 19);
+      if (!new Date(`${local}Z`).toISOString().startsWith(local)) throw new RangeError();
+      return fromJson(TimestampSchema, text);
     } catch {
-      throw wrong(path, 'an RFC 3339 time, such as 2030-01-31T12:00:00Z (in a query, + is written %2B)');
+      throw wrong(
+        path,
+        'an RFC 3339 time that exists, such as 2030-01-31T12:00:00Z (in a query, + is written %2B)',
+      );
     }
   },
   'google.protobuf.FieldMask': (value, path) => ({ paths: readText(value, path).split(',').filter(Boolean) }),
@@ -82,6 +89,10 @@ function readOne(field: DescField, value: Json, path: string): unknown {
   if (wellKnown) return wellKnown(value, path);
   if (!isJsonObject(value)) throw wrong(path, 'a JSON object');
   return readFields(field.message, value, `${path}.`);
+}
+
+export function isWellKnown({ typeName }: DescMessage): boolean {
+  return typeName.startsWith('google.protobuf.');
 }
 
 export function fieldNamed(schema: DescMessage, name: string): DescField | undefined {

@@ -1,10 +1,12 @@
 import { randomUUID } from 'node:crypto';
 import type { Author } from '../core/audit.js';
 import {
+  changeClient,
   checkAdminRemains,
   checkProfile,
   type Client,
   type ClientProfile,
+  type ProfileChange,
   type Scope,
 } from '../core/clients.js';
 import { checkDuration } from '../core/duration.js';
@@ -64,11 +66,10 @@ export class Clients {
     return { client, credential };
   }
 
-  update(id: string, change: Partial<ClientProfile>, author: Author): Promise<Client> {
+  update(id: string, change: ProfileChange, author: Author): Promise<Client> {
     return this.editor.editClient(author, async (transaction) => {
       const before = await findClient(transaction, id);
-      const after = { ...before, ...change, updatedAt: transaction.now };
-      checkProfile(after, transaction.now, before);
+      const after = changeClient(before, change, transaction.now);
       if (after.credentialHash === null && after.certificateName === null) {
         throw conflict(
           'the client has no credential, so it needs its certificate_name; give it a credential first',

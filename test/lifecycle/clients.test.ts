@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { beforeAll, expect, test } from 'vitest';
 import { RateLimit } from '../../src/core/rate-limit.js';
+import { ClientService } from '../../src/gen/keyturn/v1/client_pb.js';
 import { SigningKeyService } from '../../src/gen/keyturn/v1/signing_key_pb.js';
 import { grpcClient } from '../support/grpc.js';
 import { startServer, type TestServer } from '../support/server.js';
@@ -42,6 +43,9 @@ test.each([
   [{ scopes: [] }, 'scopes'],
   [{ scopes: ['root'] }, '"root"'],
   [{ expires_at: '2020-01-01T00:00:00Z' }, 'in the past'],
+  [{ expires_at: '2999-02-29T00:00:00Z' }, 'time that exists'],
+  [{ expires_at: '2999-04-31T00:00:00+02:00' }, 'time that exists'],
+  [{ expires_at: '2999-01-01T24:00:00Z' }, 'time that exists'],
   [{ policy: { rate_limit: 0 } }, 'rate_limit'],
   [{ policy: { max_ttl: 0 } }, 'policy.max_ttl'],
 ])('a client with %j is refused', async (fields, message) => {
@@ -64,6 +68,34 @@ test('a change of policy or scopes holds from the next call, and what GET return
   await server.admin('PATCH', 'clients/billing', { scopes: ['admin'] });
   expect(await sign(client)).toMatchObject(refusal('permission_denied', 'scope "sign"'));
   await server.admin('DELETE', 'clients/billing');
+});
+
+test('an update lifts only the limits that it names', async () => {
+  const limits = { key_sets: ['default'], audiences: ['api'], subjects: ['u-*'], fixed_claims: { tier: 1 } };
+  const client = await create('limited', { policy: { ...limits, max_ttl: '60s' } });
+  const patch = async (policy: object) => (await server.admin('PATCH', 'clients/limited', { policy })).policy;
+  const tightened = { ...limits, max_ttl: '60s', rate_limit: 50 };
+  expect(await patch({ rateLimit: 50 })).toEqual(tightened);
+  expect(await patch({})).toEqual(tightened);
+  expect((await sign(client, { claims: { sub: 'root', aud: 'bank' } })).status).toBe(403);
+  expect(await patch({ max_ttl: null, subjects: [] })).toEqual({ ...limits, subjects: [], rate_limit: 50 });
+  await expect(patch({ fixed_claims: { aud: 'bank' } })).rejects.toThrow('contradicts');
+
+  const grpc = grpcClient(server.addresses.grpc, server.credential);
+  const update = async (policy: object | undefined, ...paths: string[]) => {
+    await grpc.call(ClientService.method.update, {
+      id: 'limited',
+      client: { policy },
+      updateMask: { paths },
+    });
+    return (await server.admin('GET', 'clients/limited')).policy;
+  };
+  expect(await update({ subjects: ['u-*'] })).toEqual({ ...limits, rate_limit: 50 });
+  expect(await update({ audiences: ['unnamed'] }, 'policy.rate_limit')).toEqual(limits);
+  expect(await update(undefined, 'policy.key_sets')).toEqual({ ...limits, key_sets: [] });
+  await expect(update({}, 'policy.roles')).rejects.toThrow('"roles"');
+  const none = { key_sets: [], audiences: [], subjects: [], fixed_claims: {} };
+  expect(await update({ rateLimit: 9 }, 'policy')).toEqual({ ...none, rate_limit: 9 });
 });
 
 test('a rate limit counts each JWT of its own client, batches included', async () => {

@@ -152,7 +152,7 @@ test('clients, the audit trail and the status', async () => {
   await call('POST', '/api/v1/sign', { body: { claims: { aud: 'api' } }, options, status: 429 });
   await call('POST', CLIENTS, { body, status: 409 });
   await call('POST', CLIENTS, { body: { name: 'mesh', scopes: ['read'], certificate_name: 'mesh.example' } });
-  await call('PATCH', `${CLIENTS}/{id}`, { id: 'mesh', body: { policy: {} } });
+  await call('PATCH', `${CLIENTS}/{id}`, { id: 'mesh', body: { policy: { max_ttl: null } } });
   await call('POST', `${CLIENTS}/{id}/replace-credential`, { id: 'login', body: { overlap: '1h' } });
   await call('GET', `${CLIENTS}/{id}`, { id: 'login' });
   await call('GET', CLIENTS);

@@ -117,9 +117,9 @@ function updateCommand(): Command {
       ];
       const path = adminPath('clients', name);
       if (limits.length > 0) {
-        // The API replaces a policy whole, which would lift every limit that is not repeated.
-        const kept = POLICY in client ? {} : (await api.get<Client>(path)).body.policy;
-        client.policy = { ...kept, ...Object.fromEntries(limits) };
+        const lifted =
+          POLICY in client ? changesOf(policy, { unset: policy.map((each) => each.name()) }) : {};
+        client.policy = { ...lifted, ...Object.fromEntries(limits) };
       }
       return result(await api.call<Client>('PATCH', path, { ...client, reason: flags.reason }), details);
     },

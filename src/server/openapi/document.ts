@@ -2,9 +2,10 @@ import { getOption, type DescField, type DescMethod, type Registry } from '@bufb
 import { HTTP_STATUS } from '../../core/errors.js';
 import { ErrorSchema, OrderSchema } from '../../gen/keyturn/v1/common_pb.js';
 import { scope } from '../../gen/keyturn/v1/options_pb.js';
+import { isWellKnown } from '../from-json.js';
 import { bindingsOf, type Binding } from '../rest/routes.js';
 import { commentOf } from './comments.js';
-import { Schemas, isWellKnown, type Schema } from './schemas.js';
+import { Schemas, type Schema } from './schemas.js';
 
 const INTRODUCTION = `Signs JWTs with keys that never leave a PKCS#11 token, and rotates those keys.
 

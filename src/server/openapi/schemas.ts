@@ -1,5 +1,6 @@
 import { ScalarType, type DescEnum, type DescField, type DescMessage } from '@bufbuild/protobuf';
 import { HTTP_STATUS } from '../../core/errors.js';
+import { isWellKnown } from '../from-json.js';
 import { commentOf } from './comments.js';
 
 export type Schema = Record<string, unknown>;
@@ -43,10 +44,6 @@ const DURATION: Record<Direction, Schema> = {
   out: { description: 'Whole seconds, such as `900s`.', type: 'string', pattern: '^\\d+s$' },
 };
 
-export function isWellKnown({ typeName }: DescMessage): boolean {
-  return typeName.startsWith('google.protobuf.');
-}
-
 function nameOf({ parent, name }: DescMessage | DescEnum): string {
   return (parent ? nameOf(parent) : '') + name;
 }
@@ -79,7 +76,7 @@ export class Schemas {
   object(fields: DescField[], direction: Direction, nullable = false): Schema {
     const properties = fields.map((field) => {
       const description = commentOf(field);
-      const value = this.value(field, direction);
+      const value = nullable ? this.change(field) : this.value(field, direction);
       const ignored = direction === 'in' && description.endsWith('Output only.') && { readOnly: true };
       return [
         field.name,
@@ -103,6 +100,15 @@ export class Schemas {
   refer(name: string, make: () => Schema): Schema {
     this.components[name] ??= make();
     return { $ref: `#/components/schemas/${name}` };
+  }
+
+  /** In a PATCH, a nested message's members may be null too. */
+  private change(field: DescField): Schema {
+    if (field.fieldKind !== 'message' || isWellKnown(field.message)) return this.value(field, 'in');
+    return this.refer(`${nameOf(field.message)}Change`, () => ({
+      description: commentOf(field.message),
+      ...this.object(field.message.fields, 'in', true),
+    }));
   }
 
   private one(field: DescField, direction: Direction): Schema {

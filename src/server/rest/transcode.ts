@@ -1,8 +1,8 @@
 import { create, toJson, type DescMessage, type Message } from '@bufbuild/protobuf';
 import { invalid } from '../../core/errors.js';
-import type { JsonObject } from '../../core/json.js';
+import { isJsonObject, type JsonObject } from '../../core/json.js';
 import { decodeJson } from '../decoding.js';
-import { fieldNamed, readFields } from '../from-json.js';
+import { fieldNamed, isWellKnown, readFields } from '../from-json.js';
 import { readQuery } from './query.js';
 import type { Binding } from './routes.js';
 
@@ -14,6 +14,15 @@ export interface RestRequest {
 
 type Fields = Record<string, unknown>;
 
+/** What a PATCH body changes: its members, and of a nested message only the members given. */
+function maskOf(schema: DescMessage, json: JsonObject): string[] {
+  return Object.entries(json).flatMap(([name, value]) => {
+    const nested = fieldNamed(schema, name)?.message;
+    if (!nested || isWellKnown(nested) || !isJsonObject(value)) return name;
+    return maskOf(nested, value).map((path) => `${name}.${path}`);
+  });
+}
+
 function readBodyFields(schema: DescMessage, { verb, body }: Binding, json: JsonObject): Fields {
   const field = fieldNamed(schema, body);
   const resource = field?.message;
@@ -22,7 +31,7 @@ function readBodyFields(schema: DescMessage, { verb, body }: Binding, json: Json
   const { reason, ...members } = json;
   const fields = { [field.localName]: readFields(resource, members) };
   if (verb === 'PATCH' && Object.keys(members).length > 0)
-    fields.updateMask = { paths: Object.keys(members) };
+    fields.updateMask = { paths: maskOf(resource, members) };
   return reason === undefined ? fields : { ...fields, ...readFields(schema, { reason }) };
 }
 

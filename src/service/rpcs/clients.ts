@@ -1,10 +1,11 @@
 import { create, type MessageInitShape } from '@bufbuild/protobuf';
-import { checkScopes, type Client, type ClientProfile } from '../../core/clients.js';
+import { checkScopes, type Client, type ClientProfile, type ProfileChange } from '../../core/clients.js';
 import { checkPageRequest, pageMeta } from '../../core/paging.js';
-import type { Policy } from '../../core/policy.js';
+import { NO_LIMITS, type Policy } from '../../core/policy.js';
 import {
   ClientSchema,
   ClientService,
+  PolicySchema,
   type Client as ClientMessage,
   type Policy as PolicyMessage,
 } from '../../gen/keyturn/v1/client_pb.js';
@@ -44,6 +45,20 @@ function profileOf(message: ClientMessage, fields: (keyof ClientProfile)[]): Par
   return Object.fromEntries(fields.map((name) => [name, READERS[name](message)]));
 }
 
+const LIMITS = Object.keys(NO_LIMITS) as (keyof Policy)[];
+const LIMIT_PATH = 'policy.';
+
+/** A limit is lifted only by name, so that tightening one cannot lift the others. */
+function changeOf(client: ClientMessage, paths: string[]): ProfileChange {
+  const outer = paths.map((path) => (path.startsWith(LIMIT_PATH) ? 'policy' : path));
+  const change = profileOf(client, changedFields(ClientSchema, client, outer, PROFILE));
+  if (change.policy === undefined || paths.includes('policy')) return change;
+  const inner = paths.flatMap((path) => (path.startsWith(LIMIT_PATH) ? path.slice(LIMIT_PATH.length) : []));
+  const limits = changedFields(PolicySchema, client.policy ?? create(PolicySchema), inner, LIMITS);
+  const given = change.policy ?? NO_LIMITS;
+  return { ...change, policy: Object.fromEntries(limits.map((name) => [name, given[name]])) };
+}
+
 function show(client: Client, credential?: string): MessageInitShape<typeof ClientSchema> {
   const { policy } = client;
   return {
@@ -81,7 +96,7 @@ export function clientRpcs({ store, clients }: Service): Rpc[] {
       );
     },
     async update({ id, client = create(ClientSchema), updateMask, reason }, call) {
-      const change = profileOf(client, changedFields(ClientSchema, client, updateMask, PROFILE));
+      const change = changeOf(client, updateMask?.paths ?? []);
       return show(await clients.update(id, change, authorOf(call, reason)));
     },
     async delete({ id, reason }, call) {

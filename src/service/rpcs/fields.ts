@@ -1,11 +1,5 @@
 import { isFieldSet, type DescMessage, type MessageShape } from '@bufbuild/protobuf';
-import {
-  timestampFromMs,
-  timestampMs,
-  type Duration,
-  type FieldMask,
-  type Timestamp,
-} from '@bufbuild/protobuf/wkt';
+import { timestampFromMs, timestampMs, type Duration, type Timestamp } from '@bufbuild/protobuf/wkt';
 import { invalid } from '../../core/errors.js';
 import { checkText, quote, snakeCase } from '../../core/text.js';
 
@@ -44,10 +38,10 @@ export function filterText(name: string, text: string | undefined): string | und
 export function changedFields<Schema extends DescMessage, Name extends keyof MessageShape<Schema> & string>(
   schema: Schema,
   message: MessageShape<Schema>,
-  mask: FieldMask | undefined,
+  mask: readonly string[],
   changeable: readonly Name[],
 ): Name[] {
-  const paths = mask?.paths.map(snakeCase) ?? [];
+  const paths = mask.map(snakeCase);
   const unknown = paths.find((path) => !schema.fields.some(({ name }) => name === path));
   if (unknown !== undefined) {
     throw invalid(`update_mask names ${quote(unknown)}; use ${changeable.map(snakeCase).join(', ')}`);

@@ -4,6 +4,7 @@ import type { FieldMask } from '@bufbuild/protobuf/wkt';
 import { rfc3339 } from '../../core/clock.js';
 import { invalid } from '../../core/errors.js';
 import { createSet, deleteSet, updateSet } from '../../core/key-sets.js';
+import { algorithmWarning } from '../../core/lifecycle.js';
 import { checkPageRequest, pageMeta } from '../../core/paging.js';
 import { publishedKeys, type KeySet, type Ring } from '../../core/ring.js';
 import {
@@ -40,7 +41,7 @@ function show({ name, settings, createdAt, updatedAt }: KeySet): MessageInitShap
 }
 
 function changeOf(message: KeySetMessage, mask?: FieldMask): SettingsChange {
-  const entries = changedFields(KeySetSchema, message, mask, SETTINGS).map((name) => {
+  const entries = changedFields(KeySetSchema, message, mask?.paths ?? [], SETTINGS).map((name) => {
     const given = message[name];
     const value = typeof given === 'object' ? secondsOf(given) : given;
     const turnedOff = (name === 'rotationPeriod' && value === 0) || (name === 'issuer' && value === '');
@@ -85,12 +86,16 @@ export function keySetRpcs(service: Service): Rpc[] {
         throw invalid('a key set cannot be renamed, since its JWKS has the name');
       const change = changeOf(keySet, updateMask);
       const before = (await keyring.latest(name)).set;
-      const { set } = await editor.editRing(before.id, authorOf(call, reason), (ring, moment) => {
+      const updated = await editor.editRing(before.id, authorOf(call, reason), (ring, moment) => {
         const next = updateSet(ring, change, moment, servedAt(ring, moment.now));
         service.checkSettings(next.set, ring.set);
         return next;
       });
+      const { set } = updated;
       warnOfRoom(set, call);
+      const { algorithm } = set.settings;
+      const warning = algorithm !== before.settings.algorithm && algorithmWarning(updated, algorithm);
+      if (warning) call.warn(warning);
       if (set.oldCacheUntil > before.oldCacheUntil) {
         const until = rfc3339(set.oldCacheUntil);
         call.warn(
