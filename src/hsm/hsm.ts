@@ -94,9 +94,9 @@ export class Hsm {
     return (await this.supervisor.manage('list', null)).result;
   }
 
-  /** Succeeds also if nothing has that name, unless a private key has the id under another label. */
-  async destroy({ objectId, objectLabel }: ObjectName): Promise<void> {
-    await this.supervisor.manage('destroy', { objectId, objectLabel });
+  /** Returns whether a private key had that name. Fails if one has the id under another label. */
+  async destroy({ objectId, objectLabel }: ObjectName): Promise<boolean> {
+    return (await this.supervisor.manage('destroy', { objectId, objectLabel })).result;
   }
 
   /** Starts a new host process, and waits for as long as one connection may take. */

@@ -94,7 +94,8 @@ export interface ManagerOperations {
   generate(args: KeySpec & ObjectName): PublicKey;
   inspect(name: Partial<ObjectName>): FoundPair;
   list(args: null): PairSummary[];
-  destroy(name: ObjectName): null;
+  /** Whether there was a private key to destroy. */
+  destroy(name: ObjectName): boolean;
   /** Initialises the first blank token, unless one has the label. */
   provision(args: { modulePath: string; label: string; pinFile: string }): null;
   close(args: null): null;

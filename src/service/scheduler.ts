@@ -1,6 +1,6 @@
 import { systemAuthor } from '../core/audit.js';
 import { backoff } from '../core/backoff.js';
-import { messageOf } from '../core/errors.js';
+import { conflict, messageOf } from '../core/errors.js';
 import { activate, markDestroyed } from '../core/lifecycle.js';
 import type { Log } from '../core/log.js';
 import type { Key, Ring } from '../core/ring.js';
@@ -137,6 +137,15 @@ export class Scheduler {
     });
   }
 
+  /** A key that is not found may have been destroyed before a crash, or live on in the token that was meant. */
+  private checkSameToken({ id }: Key): void {
+    const active = [...this.keyring.views.values()].flatMap((view) => view.active ?? []);
+    if (active.length > 0 && active.every((key) => this.hsm.problemWith(key)))
+      throw conflict(
+        `the token has neither key ${id} nor any active key; check that --pkcs11 names the right one`,
+      );
+  }
+
   private async destroy({ set }: Ring): Promise<void> {
     // There is no way back, so the store has the last word on what is due.
     const author = systemAuthor('scheduler', 'destroy_after has passed');
@@ -144,7 +153,7 @@ export class Scheduler {
     let failure: Error | undefined;
     for (const key of dueForDestruction(ring, this.keyring.clock.now())) {
       try {
-        await this.hsm.destroy(key);
+        if (!(await this.hsm.destroy(key))) this.checkSameToken(key);
       } catch (error) {
         // One key that the token will not part with must not keep the others alive.
         failure ??= error as Error;

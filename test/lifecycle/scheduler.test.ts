@@ -1,3 +1,4 @@
+import { readFileSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
 import { systemAuthor } from '../../src/core/audit.js';
 import { activeKey, pendingKeys, type Key } from '../../src/core/ring.js';
@@ -194,6 +195,34 @@ test('a key is not recorded as destroyed while the token has it under another la
   await hsm.destroy(renamed);
   await serve(MINUTE);
   expect((await get(spare)).destroyedAt).not.toBeNull();
+});
+
+test('a key is not recorded as destroyed on the wrong token', async () => {
+  const { subject, token, first, restart, get, logged } = await start({ destroyAfter: MINUTE });
+  const spare = await subject.create();
+  await subject.revoke(spare.id);
+  subject.token = await openSoftHsmToken(tempDir(), 'test');
+  await restart(MINUTE);
+  expect(logged('destruction.failed')).toMatchObject([{ message: expect.stringContaining('--pkcs11') }]);
+  expect((await get(spare)).destroyedAt).toBeNull();
+  subject.token = token;
+  await restart(0);
+  expect((await get(spare)).destroyedAt).not.toBeNull();
+  expect(await objectsIn(token)).toEqual(halvesOf([first.objectId]));
+});
+
+test('the documented statement keeps a rolled-back key of an old backup from expiring', async () => {
+  const { subject, clock, first, active } = await start();
+  await subject.activate((await subject.create()).id);
+  await subject.stop();
+  clock.offset += 30 * DAY * 1000;
+  const page = readFileSync(new URL('../../docs/deployment.md', import.meta.url), 'utf8');
+  const statement = /^update signing_keys .*/m.exec(page)![0].replace('KID', first.kid);
+  await raw(subject.database, statement.replace('MILLISECONDS', String(clock.now() + DAY * 1000)));
+  await subject.start();
+  await subject.tick();
+  await subject.activate(first.id);
+  expect(active()).toBe(first.id);
 });
 
 test('stopping does not wait out a key generation, and the next start removes what it left', async () => {

@@ -37,7 +37,7 @@ export class ServiceSubject implements Subject {
 
   constructor(
     readonly clock: TestClock,
-    private readonly token: SoftHsmToken,
+    public token: SoftHsmToken,
   ) {}
 
   get ring() {

@@ -107,11 +107,12 @@ export function list({ session }: Connection): PairSummary[] {
 }
 
 /** Takes only what has both the id and the label that Keyturn gave it, and refuses while the id still has a private key. */
-export function destroy(connection: Connection, name: ObjectName): null {
+export function destroy(connection: Connection, name: ObjectName): boolean {
   if (!name.objectId || !name.objectLabel)
     throw refusal('destruction needs both an id and a label', 'internal');
   // Some tokens remove both halves at once, so the second is looked for only when the first is gone.
-  for (const object of find(connection, PRIVATE, name)) object.destroy();
+  const found = find(connection, PRIVATE, name);
+  for (const object of found) object.destroy();
   const [survivor] = find(connection, PRIVATE, { objectId: name.objectId });
   if (survivor) {
     throw refusal(
@@ -122,5 +123,5 @@ export function destroy(connection: Connection, name: ObjectName): null {
   for (const object of find(connection, PUBLIC, name)) object.destroy();
   // A logged-out token finds no private key, which must not pass for its destruction.
   connection.check();
-  return null;
+  return found.length > 0;
 }
