@@ -6,6 +6,7 @@ import { KeyturnError, conflict, invalid, unavailable } from '../core/errors.js'
 import { algorithmFor, checkStrength, rsaBitsOf, thumbprint } from '../core/jwk.js';
 import {
   activate,
+  algorithmWarning,
   checkActivation,
   passedOverWarning,
   publish,
@@ -15,7 +16,7 @@ import {
   takeoverWarning,
 } from '../core/lifecycle.js';
 import { pendingKeys, type Key, type Ring } from '../core/ring.js';
-import { checkName, quote } from '../core/text.js';
+import { checkIdentifier, checkName, quote } from '../core/text.js';
 import type { Moment } from '../core/timing.js';
 import { isUuid } from '../core/uuid.js';
 import { objectNameFor, type Hsm } from '../hsm/hsm.js';
@@ -96,7 +97,11 @@ export class Keys {
     });
     let warnings: (string | undefined)[] = [];
     await this.editKey(ring, key, author, (current, target, moment) => {
-      warnings = [checkActivation(current, target, moment, force), passedOverWarning(current, target)];
+      warnings = [
+        checkActivation(current, target, moment, force),
+        passedOverWarning(current, target),
+        algorithmWarning(current, target.algorithm),
+      ];
       return activate(current, target, moment);
     });
     for (const warning of warnings) if (warning) warn(warning);
@@ -156,8 +161,8 @@ export class Keys {
     if (!label && !objectId) throw invalid('give the label or the object_id of the key pair in the token');
     if (label) checkName('label', label, 1024);
     if (!/^([0-9a-f]{2}){0,512}$/i.test(objectId))
-      throw invalid(`object_id ${quote(objectId)} is not bytes in hex`);
-    if (adoption.kid) checkName('kid', adoption.kid, 256);
+      throw invalid(`object_id ${quote(objectId)} is not bytes in hex; write two digits a byte, as in 0a2f`);
+    if (adoption.kid) checkIdentifier('kid', adoption.kid, 256);
     const { set } = await this.parts.keyring.latest(setName);
 
     const { publicKey, sensitive, extractable, ...name } = await hsm.inspect({

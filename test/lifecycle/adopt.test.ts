@@ -104,6 +104,7 @@ test.each([
   [{ label: 'mismatched' }, 'failed_precondition', 'does not match'],
   [{ object_id: '06', algorithm: 'RS256' }, 'invalid_argument', 'does not fit'],
   [{ object_id: '06', kid: 'a\nb' }, 'invalid_argument', 'control character'],
+  [{ object_id: '06', kid: '2025 ' }, 'invalid_argument', 'ends with a space'],
   [{ object_id: '06', kid: '2023' }, 'already_exists', 'kid "2023" already names'],
   [{ label: 'current', kid: 'another' }, 'already_exists', /already known.*active/],
   [{ label: 'extractable' }, 'already_exists', /already known.*revoked/],

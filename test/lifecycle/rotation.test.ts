@@ -80,6 +80,18 @@ describe.concurrent('in real time', () => {
     expect(await set.revoke(old)).toMatchObject(refusal('failed_precondition', 'is expired'));
   });
 
+  test('each way to another algorithm warns', async ({ expect }) => {
+    const set = await TestSet.create(server);
+    await set.activeKey();
+    const other = await set.post('rotate', { algorithm: 'ES384' });
+    const changes = [other, await set.patch({ algorithm: 'ES384' }), await set.activate(other.body)];
+    for (const { headers } of changes) expect(headers.get(WARNING)).toContain('from ES256 to ES384');
+    const others = [await set.post('rotate'), await set.patch({ max_ttl: '2h' })];
+    expect(others.map(({ status, headers }) => [status, headers.get(WARNING)])).toEqual(
+      Array(2).fill([200, null]),
+    );
+  });
+
   test('a key that verifiers have is activated, and rolled back, without a warning', async ({ expect }) => {
     const set = await TestSet.create(server, { jwks_max_age: 1, publish_delay: 1, strict_activation: true });
     const old = await set.activeKey();

@@ -1,6 +1,7 @@
 import type { MessageInitShape } from '@bufbuild/protobuf';
 import { KeyturnError, invalid } from '../../core/errors.js';
 import { toJwk } from '../../core/jwk.js';
+import { algorithmWarning } from '../../core/lifecycle.js';
 import { checkPageRequest, pageMeta } from '../../core/paging.js';
 import { KEY_STATES, type KeyState } from '../../core/ring.js';
 import { DEFAULT_SET } from '../../core/settings.js';
@@ -111,7 +112,10 @@ export function signingKeyRpcs({ keys, keyring, store, signer, hsm }: Service): 
     },
     async rotate(request, call) {
       const author = authorOf(call, request.reason);
-      return showNew(await keys.rotate(request.keySet || DEFAULT_SET, wishesOf(request), author), call);
+      const next = await keys.rotate(request.keySet || DEFAULT_SET, wishesOf(request), author);
+      const warning = algorithmWarning(next.ring, next.key.algorithm);
+      if (warning) call.warn(warning);
+      return showNew(next, call);
     },
     async revoke({ id, reason, skipReplacement }, call) {
       return show(
