@@ -1,6 +1,6 @@
 import { InvalidArgumentError, Option, type Command } from 'commander';
 import { parseDuration } from '../core/duration.js';
-import { ConfigError, messageOf } from '../core/errors.js';
+import { ConfigError } from '../core/errors.js';
 
 function variableOf({ long = '' }: Option): string {
   return `KEYTURN_${long.slice(2).replaceAll('-', '_').toUpperCase()}`;
@@ -36,14 +36,13 @@ export function wholeNumber(least: number, most: number): (text: string) => numb
 
 /** Reads a duration, as milliseconds. */
 export function milliseconds(text: string): number {
-  let seconds;
   try {
-    seconds = parseDuration('It', text);
-  } catch (error) {
-    throw new InvalidArgumentError(messageOf(error));
+    const seconds = parseDuration('it', text);
+    if (seconds >= 0.1 && seconds <= 3600) return Math.round(seconds * 1000);
+  } catch {
+    // Its message would suggest durations that are too long here.
   }
-  if (seconds < 0.1 || seconds > 3600) throw new InvalidArgumentError('It must be from 0.1s to 1h.');
-  return Math.round(seconds * 1000);
+  throw new InvalidArgumentError('It must be a duration from 0.1s to 1h, such as 0.5s, 30s or 2m.');
 }
 
 export function databaseFlag(): Option {

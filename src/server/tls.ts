@@ -33,7 +33,10 @@ export function readPem(flag: string, path: string, kind: 'CERTIFICATE' | 'PRIVA
   try {
     text = textOf(readFileSync(path));
   } catch (error) {
-    throw refuse(`cannot be read: ${systemCodeOf(error) ?? messageOf(error)}`);
+    const cause = systemCodeOf(error) ?? messageOf(error);
+    if (kind === 'CERTIFICATE') throw refuse(`cannot be read: ${cause}`);
+    // The value is not repeated: it may be the key in base64, without its BEGIN line.
+    throw new ConfigError(`${flag} cannot be read: ${cause}; it must be the path of a PEM file`);
   }
   const all = [...text.matchAll(BLOCK)];
   if (all.length !== text.split('-----BEGIN').length - 1) throw refuse('holds a PEM block that is cut short');

@@ -37,7 +37,8 @@ function explainConnection({ message, cause }: ConnectionError): Outage {
     return { message: 'the server wants a password; put it in the URL or in PGPASSWORD', lasting: true };
   }
   if (/^E(NOENT|ACCES|ISDIR)$/.test(code) && !message.startsWith('connect')) {
-    return { message: `cannot read the file of sslrootcert, sslcert or sslkey (${message})`, lasting: true };
+    // Not with its message, which repeats the path: people put the key itself there.
+    return { message: `cannot read the file of sslrootcert, sslcert or sslkey (${code})`, lasting: true };
   }
   return { message: `${message}; check that the server is up, and its host and port`, lasting: false };
 }

@@ -234,6 +234,7 @@ describe('bad input names its cause and changes nothing', () => {
     ['POST ', 'algorithm=ES256', 400, /not valid JSON/],
     ['POST ', '[]', 400, /must be a JSON object/],
     ['DELETE ', '', 405, /takes GET, POST/],
+    ['GET /rotate', '', 405, /takes POST/],
     ['GET /a/b/c', '', 404, /nothing at/],
   ])('%s %s', async (line, sent, status, message) => {
     const [verb, path] = line.split(' ');

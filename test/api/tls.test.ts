@@ -201,6 +201,9 @@ describe('PEM files', () => {
     expect(() => loadTls({ ...files, key: own.key })).toThrow(
       /^--tls-key must be the path of a PEM file, not its content$/,
     );
+    expect(() => loadTls({ ...files, key: own.key.split('\n').slice(1, -2).join('') })).toThrow(
+      /^--tls-key cannot be read: E[A-Z]+; it must be the path of a PEM file$/,
+    );
     expect(() => loadTls({ ...files, clientCa: join(tempDir(), 'none') })).toThrow(
       /--tls-client-ca .*ENOENT/,
     );

@@ -98,7 +98,23 @@ test('changing one limit of a policy lifts no other', async () => {
   });
   const inexact = await cli(['clients', 'update', 'bound', '--fixed-claims', '{"n":12345678901234567891}']);
   expect(inexact).toMatchObject({ code: 1, stderr: expect.stringContaining('claim "n" holds a number') });
+  const alone = { key_sets: [], audiences: ['api'], subjects: [], fixed_claims: {} };
+  expect(await update('--unset', 'policy', '--audiences', 'api')).toEqual(alone);
   expect(await update('--unset', 'policy')).toBeUndefined();
+});
+
+test('audit finds a target by its kid or name, and says when it cannot', async () => {
+  const key = await server.admin('POST', 'signing-keys', { algorithm: 'ES256' });
+  const client = await server.admin('POST', 'clients', { name: 'twin', scopes: ['read'] });
+  const targets = async (name: string) =>
+    (await json(['audit', `--target=${name}`])).data.map(({ target }: any) => target);
+  expect([await targets(key.kid), await targets('twin')]).toEqual([[key.id], [client.id]]);
+  await server.admin('POST', 'key-sets', { name: 'twin' });
+  expect(await cli(['audit', '--target', 'twin'])).toMatchObject({
+    stdout: expect.stringContaining('key_set.created'),
+    stderr: expect.stringContaining(`--target ${client.id}`),
+  });
+  expect((await cli(['audit', '--target', 'nobody'])).stderr).toContain('nothing has the id or name');
 });
 
 test('control characters reach the terminal escaped, and scripts unchanged', async () => {

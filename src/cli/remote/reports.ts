@@ -1,7 +1,8 @@
 import type { Command } from 'commander';
 import { parseDuration } from '../../core/duration.js';
-import { printable } from '../../core/text.js';
+import { printable, quote } from '../../core/text.js';
 import { EXIT } from '../exit.js';
+import { warn } from '../terminal.js';
 import { adminPath, type Api } from './api.js';
 import {
   fieldsOf,
@@ -14,7 +15,10 @@ import {
   type PageFlags,
 } from './command.js';
 import { details, indented, showTime, table } from './format.js';
-import type { AuditEvent, Status } from './shapes.js';
+import { keyWithKid } from './key-lookup.js';
+import type { AuditEvent, Client, Status } from './shapes.js';
+
+const EVENTS = adminPath('audit-events');
 
 function eventTable(events: AuditEvent[]): string {
   const rows = events.map((event) => [
@@ -36,25 +40,39 @@ async function timeOf(api: Api, text: string | undefined): Promise<string | unde
   return new Date(Math.max(0, (await api.now()) - parseDuration('the time', text) * 1000)).toISOString();
 }
 
+/** Events name a set by its name, and a key or a client by its id. */
+async function targetOf(api: Api, name: string): Promise<string> {
+  const [direct, key, [client]] = await Promise.all([
+    api.get<{ data: AuditEvent[] }>(EVENTS, { 'filter[target]': name, per_page: '1' }),
+    keyWithKid(api, name),
+    api.all<Client>(adminPath('clients'), { 'filter[name]': name }),
+  ]);
+  const [first, ...others] = [direct.body.data[0]?.target, key?.id, client?.id].flatMap((id) => id ?? []);
+  if (first === undefined) warn(`nothing has the id or name ${quote(name)}; a deleted client needs its id`);
+  for (const id of others) warn(`${quote(name)} also names a key or client; see --target ${id}`);
+  return first ?? name;
+}
+
 export function auditCommand(): Command {
   const filters = [
     textFlag('--actor <name>', "only this actor's events"),
     textFlag('--action <action>', 'only this action, such as key.revoked'),
-    textFlag('--target <id>', "only events about this key's id, client's id or set's name"),
+    textFlag('--target <id-or-name>', 'only events about this key, client or set'),
     textFlag('--key-set <name>', 'only events about this set or its keys'),
     textFlag('--since <time>', 'from this RFC 3339 time, UTC date or duration ago'),
     textFlag('--until <time>', 'before this one'),
   ];
-  return remoteCommand<PageFlags & { since?: string; until?: string }>({
+  return remoteCommand<PageFlags & { target?: string; since?: string; until?: string }>({
     usage: 'audit',
     description: 'show who changed what, when and why',
     flags: [...filters, ...pageFlags('created_at')],
     examples: ['keyturn audit --since 7d --action key.revoked'],
     async run(api, flags) {
       const times = { since: await timeOf(api, flags.since), until: await timeOf(api, flags.until) };
-      const filter = Object.entries({ ...fieldsOf(filters, flags), ...times });
+      const target = flags.target && (await targetOf(api, flags.target));
+      const filter = Object.entries({ ...fieldsOf(filters, flags), ...times, target });
       const query = Object.fromEntries(filter.map(([name, value]) => [`filter[${name}]`, value]));
-      return listPage(api, adminPath('audit-events'), flags, query, eventTable);
+      return listPage(api, EVENTS, flags, query, eventTable);
     },
   });
 }

@@ -63,6 +63,8 @@ export class Router<Target> {
       });
       if (fits) matches.push({ verb, target, variables });
     }
-    return matches;
+    // `rotate` is a word of the path, not a key's id.
+    const literal = matches.filter(({ variables }) => Object.keys(variables).length === 0);
+    return literal.length > 0 ? literal : matches;
   }
 }
