@@ -59,3 +59,12 @@ export function systemCodeOf(error: unknown): string | undefined {
   if (error instanceof KeyturnError) return undefined;
   return error instanceof Error && 'code' in error && typeof error.code === 'string' ? error.code : undefined;
 }
+
+/** Whether a native addon failed to load, as after `npm install --ignore-scripts` or a change of Node. */
+export function isAddonMissing(error: unknown): boolean {
+  return systemCodeOf(error) === 'ERR_DLOPEN_FAILED' || /bindings file|\.node'/.test(messageOf(error));
+}
+
+export function addonMissing(name: string): string {
+  return `the native addon ${name} is not built for this Node; run "npm rebuild" where Keyturn is installed`;
+}

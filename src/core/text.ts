@@ -4,6 +4,7 @@ import { invalid } from './errors.js';
 const UNPRINTABLE = /[\p{Cc}\p{Cs}\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069]/gu;
 /** A credential is longer than a thumbprint, which may start the same way by chance. */
 const SECRET = /kt_[\w-]{41,}|eyJ[\w-]{8,}\.[\w.-]*/g;
+const URL_PASSWORD = /(:\/\/[^\s:/@]*:)\S*@/g;
 const QUOTE_LENGTH = 100;
 
 /** Escapes whatever could move a terminal's cursor or forge a line. Valid JSON stays valid. */
@@ -18,7 +19,7 @@ export function redact(text: string): string {
 
 /** A user's text as it may stand in a message. */
 export function quote(text: string): string {
-  const shown = redact(text.slice(0, 4 * QUOTE_LENGTH));
+  const shown = redact(text.slice(0, 4 * QUOTE_LENGTH)).replace(URL_PASSWORD, '$1[hidden]@');
   return printable(JSON.stringify(shown.length > QUOTE_LENGTH ? `${shown.slice(0, QUOTE_LENGTH)}…` : shown));
 }
 

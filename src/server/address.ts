@@ -15,6 +15,8 @@ export function socketAddress(flag: string, path: string): Address {
   if (path === '' || Buffer.byteLength(path) > LONGEST_PATH) {
     throw new ConfigError(`${flag} needs a socket path of 1 to ${LONGEST_PATH} bytes`);
   }
+  if (path.startsWith('@'))
+    throw new ConfigError(`${flag} needs a file's path: an abstract socket has no mode to guard it`);
   return { path };
 }
 

@@ -1,13 +1,16 @@
 // One thread of the host. Its calls are synchronous: the bindings' asynchronous calls can sign freed memory.
 import { workerData } from 'node:worker_threads';
-import { FIRST_FD, type Operation, type Reply } from '../protocol.js';
+import { addonMissing, isAddonMissing } from '../../core/errors.js';
+import { FIRST_FD, Fault, type Operation, type Reply } from '../protocol.js';
 import { faultOf } from './faults.js';
 import { readLines, writeLine } from './lines.js';
-import { signerOperations } from './signer.js';
 
 const fd = workerData as number;
-const manager = fd === FIRST_FD ? await import('./manager.js') : undefined;
-const operations = { ...signerOperations, ...manager?.managerOperations } as Record<
+const signer = await import('./signer.js').catch((error: unknown) => {
+  if (!isAddonMissing(error)) throw error;
+});
+const manager = signer && fd === FIRST_FD ? await import('./manager.js') : undefined;
+const operations = { ...signer?.signerOperations, ...manager?.managerOperations } as Record<
   Operation,
   (args: unknown) => unknown
 >;
@@ -16,6 +19,7 @@ for (const line of readLines(fd)) {
   const [operation, args] = JSON.parse(line) as [Operation, unknown];
   let reply: Reply;
   try {
+    if (!signer) throw new Fault({ kind: 'config', message: addonMissing('pkcs11js') });
     reply = { result: operations[operation](args) };
   } catch (error) {
     reply = { fault: faultOf(error) };
