@@ -2,6 +2,7 @@ import type { Client } from './clients.js';
 import { rfc3339 } from './clock.js';
 import { sameJson, type Json, type JsonObject } from './json.js';
 import type { Key, Ring } from './ring.js';
+import { DURATION_SETTINGS } from './settings.js';
 import { snakeCase } from './text.js';
 import { isEarly, isReady, nextActivation, readyAt, type Moment } from './timing.js';
 
@@ -32,8 +33,14 @@ export function systemAuthor(name: 'scheduler' | 'init' | 'dev', reason: string 
   return { actor: `keyturn:${name}`, reason, requestId: null };
 }
 
-function snakeCased(fields: object): JsonObject {
-  return Object.fromEntries(Object.entries(fields).map(([name, value]) => [snakeCase(name), value as Json]));
+/** Names and durations as the API writes them. */
+function spelt(fields: object): JsonObject {
+  return Object.fromEntries(
+    Object.entries(fields).map(([name, value]: [string, Json]) => {
+      const isDuration = typeof value === 'number' && DURATION_SETTINGS.some((each) => each === name);
+      return [snakeCase(name), isDuration ? `${value}s` : value];
+    }),
+  );
 }
 
 function differences(before: JsonObject, after: JsonObject): JsonObject {
@@ -42,10 +49,10 @@ function differences(before: JsonObject, after: JsonObject): JsonObject {
 }
 
 function setChanges(before: Ring | undefined, { set }: Ring): [string, JsonObject][] {
-  if (!before) return [['key_set.created', snakeCased(set.settings)]];
+  if (!before) return [['key_set.created', spelt(set.settings)]];
   if (set.deletedAt !== before.set.deletedAt) return [['key_set.deleted', {}]];
   if (set.settings === before.set.settings) return [];
-  return [['key_set.updated', differences(snakeCased(before.set.settings), snakeCased(set.settings))]];
+  return [['key_set.updated', differences(spelt(before.set.settings), spelt(set.settings))]];
 }
 
 function keyChanges(before: Ring, after: Ring, key: Key, moment: Moment): [string, JsonObject][] {
@@ -94,10 +101,10 @@ export function ringChanges(before: Ring | undefined, after: Ring, moment: Momen
 }
 
 function shownOf({ name, scopes, policy, expiresAt, certificateName }: Client): JsonObject {
-  return snakeCased({
+  return spelt({
     name,
     scopes,
-    policy: policy && snakeCased(policy),
+    policy: policy && spelt(policy),
     expiresAt: expiresAt && rfc3339(expiresAt),
     certificateName,
   });

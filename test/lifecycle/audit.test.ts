@@ -48,7 +48,7 @@ test('every change to a set and its keys says who made it, and why', async () =>
   ]);
   expect(events[1]).toMatchObject({ created_at: first.created_at, details: { kid: first.kid } });
   expect(events[6].details).toEqual({ kid: second.kid, early: false });
-  expect(events[8].details).toEqual({ destroy_after: { from: 604_800, to: 1 } });
+  expect(events[8].details).toEqual({ destroy_after: { from: '604800s', to: '1s' } });
 });
 
 test('an activation before verifiers have the key is marked, and carries its request id', async () => {

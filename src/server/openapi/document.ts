@@ -9,7 +9,7 @@ import { Schemas, type Schema } from './schemas.js';
 
 const INTRODUCTION = `Signs JWTs with keys that never leave a PKCS#11 token, and rotates those keys.
 
-Answers are in snake_case, have no null members, and may gain members. Requests may also use lowerCamelCase. \
+Answers are in snake_case, have no null members outside \`details\` and \`fixed_claims\`, and may gain members. Requests may also use lowerCamelCase. \
 An unknown field or query parameter is refused by name, except that a JWKS ignores its query.`;
 
 const HEADERS = {
