@@ -117,6 +117,21 @@ test('audit finds a target by its kid or name, and says when it cannot', async (
   expect((await cli(['audit', '--target', 'nobody'])).stderr).toContain('nothing has the id or name');
 });
 
+test.each([
+  [['clients', 'update', 'admin', '--fixed-claims', '{"a":1}', '--fixed-claims', '{"b":1}'], 'given twice'],
+  [['verify', '--aud', 'a', '--aud', 'b'], '--aud is given twice'],
+  [['sets', 'update', 'default', '--issuer', '--json'], '--issuer has no value before --json'],
+  [['sign', '--claim', 'exp=1900000000'], 'use --claims'],
+  [['audit', '--since', '3600'], '3600s'],
+])('the slip in %j is refused', async (args, message) => {
+  expect(await cli(args)).toMatchObject({ code: 2, stderr: expect.stringContaining(message) });
+});
+
+test('a value that is spelt like a flag can still be given', async () => {
+  await ok(['sets', 'create', 'dashes', '--reason=--json']);
+  expect((await json(['audit', '--target', 'dashes'])).data).toMatchObject([{ reason: '--json' }]);
+});
+
 test('control characters reach the terminal escaped, and scripts unchanged', async () => {
   const reason = 'a\x1b[2J\r\nb\x9b\u202ec';
   await server.admin('POST', 'key-sets', { name: 'garbled', reason });

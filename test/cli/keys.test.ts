@@ -109,7 +109,8 @@ test('revoking asks, names the heir, and goes ahead on a yes alone', async () =>
 
 test.each(KIDS)('the kid %s names its key, in whatever set', async (kid) => {
   const label = `old-${KIDS.indexOf(kid)}`;
-  const { id } = await json(['keys', 'adopt', '--key-set', 'adopted', '--label', label, '--kid', kid]);
+  const { id } = await json(['keys', 'adopt', '--key-set', 'adopted', '--label', label, `--kid=${kid}`]);
+  expect((await cli(['keys', 'revoke', id])).stderr).toContain('may have signed elsewhere');
   const name = kid === '--json' ? ['--', kid] : [kid];
   expect(JSON.parse(await ok(['keys', 'get', '--json', ...name]))).toMatchObject({ id, kid });
 });

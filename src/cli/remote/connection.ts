@@ -101,7 +101,9 @@ async function readCredential(
     });
   }
   if (!secret) return undefined;
-  if (!/^[\x21-\x7e]{1,16000}$/.test(secret)) {
+  if (secret.length > 16_000)
+    throw new ConfigError(`${source} is too long: a request's headers may take 16 KiB`);
+  if (!/^[\x21-\x7e]+$/.test(secret)) {
     throw new ConfigError(`${source} must hold the credential and nothing else`);
   }
   return { secret, source };

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { parseDuration } from '../../core/duration.js';
 import { printable, quote } from '../../core/text.js';
-import { EXIT } from '../exit.js';
+import { EXIT, usage } from '../exit.js';
 import { warn } from '../terminal.js';
 import { adminPath, type Api } from './api.js';
 import {
@@ -32,11 +32,16 @@ function eventTable(events: AuditEvent[]): string {
   return table(['TIME', 'ACTOR', 'ACTION', 'KEY SET', 'TARGET', 'REASON'], rows);
 }
 
-/** A date is its start in UTC, and a duration is that long ago. The server judges the rest. */
+/** A date is its start in UTC, and a duration is that long ago. The server judges a whole time. */
 async function timeOf(api: Api, text: string | undefined): Promise<string | undefined> {
   if (text === undefined) return undefined;
   if (/^\d{4}-\d\d-\d\d$/.test(text)) return `${text}T00:00:00Z`;
-  if (!/^\d{1,9}[dhms]$/.test(text)) return text;
+  if (/^\d{4}-\d\d-\d\dT/.test(text)) return text;
+  // A bare number could be a year, a Unix time or seconds ago.
+  if (!/^\d{1,9}[dhms]$/.test(text))
+    throw usage(
+      `${quote(text)} is not a time; write 2030-01-31T12:00:00Z, 2030-01-31, or 3600s or 7d for so long ago`,
+    );
   return new Date(Math.max(0, (await api.now()) - parseDuration('the time', text) * 1000)).toISOString();
 }
 

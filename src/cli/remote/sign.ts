@@ -21,6 +21,8 @@ function claimsInFlags({ sub, aud, claim = [] }: Flags): Claim[] {
   const claims = claim.map((pair): Claim => {
     const [, name, value = ''] = /^([^=]+)=(.*)$/s.exec(pair) ?? [];
     if (name === undefined) throw usage(`--claim ${quote(pair)} must be NAME=TEXT`);
+    if (/^(exp|nbf|iat)$/.test(name))
+      throw usage(`--claim makes a string, and ${name} is a number; use --claims`);
     return [name, value];
   });
   if (aud) claims.unshift(['aud', aud.length === 1 ? aud.join() : aud]);
