@@ -2,7 +2,7 @@ import { Command } from 'commander';
 import { flag } from './flags.js';
 
 const EXAMPLE = `
-Stop keyturn serve first. The SQLite file is only read.
+Stop keyturn serve first. The SQLite file keeps its rows, but is marked as moved and cannot be served again.
 
 Example:
   KEYTURN_TO="$(cat /etc/keyturn/database-url)" keyturn migrate --from /var/lib/keyturn/keyturn.db`;
@@ -18,7 +18,7 @@ export function migrateCommand(): Command {
       const { keySets, signingKeys, clients, auditEvents } = await transfer(from, to);
       process.stdout.write(
         `Copied and checked: key sets ${keySets}, keys ${signingKeys}, clients ${clients}, audit events ${auditEvents}.\n` +
-          'Serve only the new database from now on: two services on one token would destroy keys that the other needs.\n',
+          'The SQLite file is marked as moved. Name the new database in --database or KEYTURN_DATABASE.\n',
       );
     });
 }

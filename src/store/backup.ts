@@ -70,7 +70,7 @@ export async function backUp(database: string, file: string): Promise<void> {
   }
   if (file.trim() === '' || file.includes('://'))
     throw new ConfigError('give the backup the path of a new file');
-  await withSource(database, async (source) => {
+  await withSource(database, 'read', async (source) => {
     try {
       await write(source, resolve(file));
     } catch (error) {

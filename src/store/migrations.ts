@@ -38,6 +38,7 @@ const firstSchema: Migration = async (db, backend) => {
       clients_revision: 'number',
       known_token: 'text?',
       longest_staleness: 'number?',
+      moved_at: 'number?',
     }).addCheckConstraint('one_state', sql`id = 1`),
     table(db, backend, 'key_sets', {
       ...row,

@@ -16,7 +16,6 @@ const STATES: [RegExp, string, boolean][] = [
   [/^3D000/, 'create it, or correct its name in the URL', true],
   [/^(3F000|42501)/, "give Keyturn's user the right to create and use tables in its schema", true],
   [/^(42P07|42710)/, 'give Keyturn a database or schema of its own', true],
-  [/^22P05/, "create the database with ENCODING 'UTF8'", true],
   [/^42P01/, "wait for its restore to end, or check that it is Keyturn's", false],
   [/^(25006|55000)/, 'connect to the primary', false],
   [/^(08|25P03|40|53|55P03|57|58)/, 'try again', false],
@@ -37,8 +36,7 @@ function explainConnection({ message, cause }: ConnectionError): Outage {
     return { message: 'the server wants a password; put it in the URL or in PGPASSWORD', lasting: true };
   }
   if (/^E(NOENT|ACCES|ISDIR)$/.test(code) && !message.startsWith('connect')) {
-    // Not with its message, which repeats the path: people put the key itself there.
-    return { message: `cannot read the file of sslrootcert, sslcert or sslkey (${code})`, lasting: true };
+    return { message: `cannot read the file of sslrootcert, sslcert or sslkey (${message})`, lasting: true };
   }
   return { message: `${message}; check that the server is up, and its host and port`, lasting: false };
 }
@@ -47,5 +45,8 @@ export function explainPostgres(error: unknown): Outage | undefined {
   if (error instanceof ConnectionError) return explainConnection(error);
   if (!(error instanceof pg.DatabaseError)) return undefined;
   const [, cure, lasting = false] = STATES.find(([states]) => states.test(error.code ?? '')) ?? [];
-  return cure === undefined ? undefined : { message: `${error.message}; ${cure}`, lasting };
+  if (cure !== undefined) return { message: `${error.message}; ${cure}`, lasting };
+  // A query's error does not end the session, so this is the server refusing the connection's settings.
+  if (error.severity !== 'FATAL' || !/^(22|42|55P02)/.test(error.code ?? '')) return undefined;
+  return { message: `${error.message}; correct the URL's options`, lasting: true };
 }

@@ -16,6 +16,8 @@ export interface StateRow {
   knownToken: string | null;
   /** The longest `--max-staleness` among the replicas, in milliseconds. */
   longestStaleness: number | null;
+  /** When `keyturn migrate` copied this database to another, which has taken its place. */
+  movedAt: number | null;
 }
 
 export type KeySetRow = Stored<KeySet, { settings: string; replacementDue: number; revision: number }>;

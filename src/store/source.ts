@@ -1,15 +1,16 @@
 import { systemClock } from '../core/clock.js';
 import { ConfigError } from '../core/errors.js';
 import { explained } from './open.js';
-import { SqliteBackend } from './sqlite.js';
+import { SqliteBackend, type Access } from './sqlite.js';
 import { readVersion } from './upgrade.js';
 
-/** Opens a SQLite database that is to be copied. It is neither migrated nor written. */
+/** Opens a SQLite database that is to be copied. Its format stays as it is. */
 export async function withSource<T>(
   path: string,
+  access: Access,
   work: (source: SqliteBackend, version: number) => Promise<T>,
 ): Promise<T> {
-  const source = new SqliteBackend(path, 'read', systemClock);
+  const source = new SqliteBackend(path, access, systemClock);
   try {
     const version = await source.snapshot((db) => readVersion(db, source));
     if (version === 0) throw new ConfigError(`the database ${source.name} is empty; check the path`);

@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import Sqlite from 'better-sqlite3';
 import { CamelCasePlugin, Kysely, SqliteDialect, sql } from 'kysely';
 import type { Clock } from '../core/clock.js';
-import { ConfigError, messageOf, systemCodeOf } from '../core/errors.js';
+import { ConfigError, addonMissing, isAddonMissing, messageOf, systemCodeOf } from '../core/errors.js';
 import { quote } from '../core/text.js';
 import type { Backend, Outage } from './backend.js';
 import { Reader } from './reader.js';
@@ -27,7 +27,8 @@ const CAUSES: [RegExp, string, boolean][] = [
   [/^SQLITE_CORRUPT/, 'it is damaged; restore a backup', true],
 ];
 
-type Access = 'read' | 'write' | 'create';
+/** `sole` writes, and only while no other process has the file open. */
+export type Access = 'read' | 'write' | 'create' | 'sole';
 
 function openFile(path: string, access: Access): Sqlite.Database {
   if (access !== 'create' && !existsSync(path)) {
@@ -42,8 +43,15 @@ function openFile(path: string, access: Access): Sqlite.Database {
       closeSync(openSync(path, 'a', 0o600));
     }
     // An absolute path, so that no name is taken for ":memory:" or a URI.
-    return new Sqlite(resolve(path), { fileMustExist: true, readonly: access === 'read', timeout: BUSY_MS });
+    const file = new Sqlite(resolve(path), {
+      fileMustExist: true,
+      readonly: access === 'read',
+      timeout: BUSY_MS,
+    });
+    if (access === 'sole') file.pragma('locking_mode = exclusive');
+    return file;
   } catch (error) {
+    if (isAddonMissing(error)) throw new ConfigError(addonMissing('better-sqlite3'));
     throw new ConfigError(`cannot open the database ${quote(path)}: ${messageOf(error)}`);
   }
 }
@@ -69,7 +77,7 @@ export class SqliteBackend implements Backend {
 
   constructor(
     path: string,
-    access: Access,
+    private readonly access: Access,
     readonly clock: Clock,
   ) {
     this.name = quote(path);
@@ -122,8 +130,10 @@ export class SqliteBackend implements Backend {
   }
 
   explain(error: unknown): Outage | undefined {
-    const [, message, lasting = false] =
-      CAUSES.find(([codes]) => codes.test(systemCodeOf(error) ?? '')) ?? [];
+    const code = systemCodeOf(error) ?? '';
+    if (this.access === 'sole' && code.startsWith('SQLITE_BUSY'))
+      return { message: 'another process has it open; stop keyturn serve and try again', lasting: false };
+    const [, message, lasting = false] = CAUSES.find(([codes]) => codes.test(code)) ?? [];
     return message === undefined ? undefined : { message, lasting };
   }
 

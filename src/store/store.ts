@@ -4,7 +4,7 @@ import type { Backend } from './backend.js';
 import { explained, openBackend, type OpenOptions } from './open.js';
 import { Reader, noChanges, type Changes } from './reader.js';
 import { Transaction } from './transaction.js';
-import { upgrade } from './upgrade.js';
+import { refuseIfMoved, upgrade } from './upgrade.js';
 
 /** Keyturn's metadata, in SQLite or PostgreSQL. An outage fails a call with `unavailable`. */
 export class Store {
@@ -23,6 +23,7 @@ export class Store {
     try {
       await backend.readClock(backend.db);
       await upgrade(backend);
+      await refuseIfMoved(backend.db, backend);
       return new Store(backend);
     } catch (error) {
       await backend.close();
@@ -38,11 +39,13 @@ export class Store {
   write<T>(work: (transaction: Transaction) => Promise<T>): Promise<T> {
     const written = this.backend.exclusive(async (db) => {
       await this.backend.readClock(db);
-      const { revision } = await db
+      const { revision, movedAt } = await db
         .updateTable('serviceState')
         .set((eb) => ({ revision: eb('revision', '+', 1) }))
-        .returning('revision')
+        .returning(['revision', 'movedAt'])
         .executeTakeFirstOrThrow();
+      // A restored file is not locked until its first write, so migrate may not have seen this process.
+      if (movedAt !== null) throw unavailable('the database has been moved to PostgreSQL; serve that one');
       return work(new Transaction(db, revision, this.clock.now(), () => this.backend.history(db)));
     });
     return this.guarded(written);

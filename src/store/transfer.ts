@@ -8,7 +8,7 @@ import { isUrl } from './postgres-url.js';
 import { Reader } from './reader.js';
 import type { Database, Tables } from './schema.js';
 import { withSource } from './source.js';
-import { applyMigrations } from './upgrade.js';
+import { applyMigrations, refuseIfMoved } from './upgrade.js';
 
 // Intents stay behind, as in a backup: one that the source went on to fulfil would have its key destroyed.
 type Table = Exclude<keyof Tables, 'keyturnSchema' | 'keyIntents'>;
@@ -45,42 +45,39 @@ async function copyTable(from: Database, to: Database, table: Table): Promise<nu
   }
 }
 
-async function revisionOf(db: Database): Promise<number> {
-  return (await new Reader(db).state()).revision;
-}
-
-async function copyAll(source: Backend, target: Backend, to: Database): Promise<RowCounts> {
+async function copyAll(from: Database, to: Database, target: Backend): Promise<RowCounts> {
   await applyMigrations(to, target);
   // Every write raises the revision, so at 0 there is only the untouched default set.
-  if ((await revisionOf(to)) !== 0) {
+  if ((await new Reader(to).state()).revision !== 0) {
     throw new ConfigError(
       `the database ${target.name} is not empty; migrate to one that Keyturn has not used`,
     );
   }
   for (const table of ['keySets', 'serviceState'] as const) await to.deleteFrom(table).execute();
   const counts = {} as RowCounts;
-  await source.snapshot(async (from) => {
-    for (const table of TABLES) counts[table] = await copyTable(from, to, table);
-  });
-  if ((await revisionOf(to)) !== (await source.snapshot(revisionOf))) {
-    throw new Error(
-      `the database ${source.name} changed during the copy, so nothing was kept; stop keyturn serve and try again`,
-    );
-  }
+  for (const table of TABLES) counts[table] = await copyTable(from, to, table);
   return counts;
 }
 
-/** Copies a SQLite database into an empty PostgreSQL one, wholly or not at all. */
+/** Copies a SQLite database into an empty PostgreSQL one, wholly or not at all, and marks it as moved. */
 export async function transfer(from: string, to: string): Promise<RowCounts> {
   if (isUrl(from)) throw new ConfigError('--from must be a SQLite file');
   if (!isUrl(to)) throw new ConfigError('--to must be a postgres:// URL');
-  return withSource(from, async (source, version) => {
+  return withSource(from, 'sole', async (source, version) => {
     if (version < MIGRATIONS.length) {
       throw new ConfigError(`the database ${source.name} has an older format; run keyturn serve on it once`);
     }
+    await refuseIfMoved(source.db, source);
     const target = await openBackend(to);
     try {
-      return await target.exclusive((db) => copyAll(source, target, db));
+      // The mark is committed last, so a failed or killed copy leaves the file in service.
+      return await source.exclusive((original) =>
+        target.exclusive(async (copy) => {
+          const counts = await copyAll(original, copy, target);
+          await original.updateTable('serviceState').set({ movedAt: source.clock.now() }).execute();
+          return counts;
+        }),
+      );
     } catch (error) {
       throw explained(target, error);
     } finally {

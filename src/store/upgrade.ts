@@ -1,11 +1,25 @@
 import { sql } from 'kysely';
+import { rfc3339 } from '../core/clock.js';
 import { ConfigError } from '../core/errors.js';
 import type { Backend } from './backend.js';
 import { MIGRATIONS } from './migrations.js';
+import { Reader } from './reader.js';
 import type { Database } from './schema.js';
+
+/** In another encoding, a change would fail over one character of its reason: a revocation, say. */
+async function checkEncoding(db: Database, name: string): Promise<void> {
+  const setting = sql<string>`current_setting('server_encoding')`.as('encoding');
+  const { encoding } = await db.selectNoFrom(setting).executeTakeFirstOrThrow();
+  // SQL_ASCII keeps whatever bytes it is given.
+  if (encoding !== 'UTF8' && encoding !== 'SQL_ASCII')
+    throw new ConfigError(
+      `the database ${name} has the encoding ${encoding}; create it with ENCODING 'UTF8'`,
+    );
+}
 
 /** 0 for an empty database. Refuses, without writing, one that this version must not touch. */
 export async function readVersion(db: Database, { dialect, name }: Backend): Promise<number> {
+  if (dialect === 'postgres') await checkEncoding(db, name);
   const listing =
     dialect === 'sqlite'
       ? sql<{ name: string }>`select name from sqlite_schema where type = 'table'`
@@ -40,4 +54,13 @@ export async function applyMigrations(db: Database, backend: Backend): Promise<v
 export async function upgrade(backend: Backend): Promise<void> {
   const version = await backend.snapshot((db) => readVersion(db, backend));
   if (version < MIGRATIONS.length) await backend.exclusive((db) => applyMigrations(db, backend));
+}
+
+/** Served beside its copy, on one token, it would destroy keys that the copy still needs. */
+export async function refuseIfMoved(db: Database, { name }: Backend): Promise<void> {
+  const { movedAt } = await new Reader(db).state();
+  if (movedAt === null) return;
+  throw new ConfigError(
+    `the database ${name} was moved to PostgreSQL at ${rfc3339(movedAt)}; name that one in --database or KEYTURN_DATABASE`,
+  );
 }

@@ -1,5 +1,3 @@
-import { readFileSync } from 'node:fs';
-import pg from 'pg';
 import { beforeAll, expect, test } from 'vitest';
 import { transfer } from '../../src/store/transfer.js';
 import { keyturn, run } from '../support/cli.js';
@@ -12,11 +10,17 @@ beforeAll(async () => {
   postgres = await Postgres.create();
 });
 
+async function stateOf(file: string) {
+  const store = await open(file);
+  return everything(store).finally(() => store.close());
+}
+
 async function source() {
   const file = newFile();
   const store = await open(file);
   await addKeys(store, 'a');
-  return { file, store };
+  await store.close();
+  return { file, state: await stateOf(file) };
 }
 
 async function target() {
@@ -34,15 +38,18 @@ test('a service moves to PostgreSQL, and through pg_dump, with its keys and cred
   await addHistory(database, 398);
 
   const [url, restored] = [await postgres.newDatabase(), await postgres.newDatabase()];
-  const before = readFileSync(database, 'hex');
+  const original = await stateOf(database);
   const ended = await keyturn(['migrate', '--from', database], { env: { KEYTURN_TO: url } });
   expect(ended).toMatchObject({ code: 0, stdout: expect.stringContaining('keys 400, clients 1') });
-  expect(readFileSync(database, 'hex')).toBe(before);
+  const again = startServer({ deployment: server.deployment });
+  await expect(again).rejects.toThrow(/ended with 78: .* was moved to PostgreSQL/);
+  await expect(transfer(database, restored)).rejects.toThrow(/was moved/);
+  await raw(database, 'update service_state set moved_at = null');
+  expect(await stateOf(database)).toStrictEqual(original);
 
   const dump = await run(postgresProgram('pg_dump'), [url]);
   const load = await run(postgresProgram('psql'), ['--single-transaction', restored], { input: dump.stdout });
   expect(load).toMatchObject({ code: 0, stderr: '' });
-  const original = await everything(await open(database));
   for (const copy of [url, restored]) expect(await everything(await open(copy))).toStrictEqual(original);
 
   const moved = await startServer({ deployment: { ...server.deployment, database: restored } });
@@ -56,9 +63,8 @@ test('a target that has only its schema is empty, and then no longer', async () 
   const [from, to] = [await source(), await target()];
   await transfer(from.file, to.url);
   const copied = await everything(to.store);
-  expect(copied).toEqual(await everything(from.store));
-  await addKeys(from.store, 'b');
-  await expect(transfer(from.file, to.url)).rejects.toThrow(/:\*\*\*@.* is not empty/);
+  expect(copied).toEqual(from.state);
+  await expect(transfer((await source()).file, to.url)).rejects.toThrow(/:\*\*\*@.* is not empty/);
   expect(await everything(to.store)).toEqual(copied);
 });
 
@@ -71,21 +77,24 @@ test('a copy that differs is not kept', async () => {
   );
   const before = await everything(to.store);
   await expect(transfer(from.file, to.url)).rejects.toThrow(/signing_keys differs/);
-  expect(await everything(to.store)).toEqual(before);
+  expect([await everything(to.store), await stateOf(from.file)]).toEqual([before, from.state]);
 });
 
-test('a source that changes during the copy is noticed', async () => {
-  const [from, to] = [await source(), await target()];
-  const blocker = new pg.Client(to.url);
-  await blocker.connect();
-  await blocker.query('begin; lock audit_events');
-  const outcome = transfer(from.file, to.url).catch((error) => error.message);
-  const waiting = async () => (await blocker.query('select from pg_locks where not granted')).rowCount;
-  await expect.poll(waiting).toBe(1);
-  await addKeys(from.store, 'b');
-  await blocker.end();
-  expect(await outcome).toMatch(/changed during the copy/);
+test('a source that is being served is refused, and stays in service', async () => {
+  const [server, to] = [await startServer(), await target()];
+  const { database } = server.deployment;
+  await expect(transfer(database, to.url)).rejects.toThrow(/has it open; stop keyturn serve/);
+  await server.activeKey();
   expect((await everything(to.store)).keys).toEqual([]);
+  await server.stop('SIGKILL');
+  expect(await transfer(database, to.url)).toMatchObject({ signingKeys: 1 });
+});
+
+test('a process that has a moved file open can no longer write to it', async () => {
+  const { file } = await source();
+  const store = await open(file);
+  await raw(file, 'update service_state set moved_at = 1');
+  await expect(addKeys(store, 'b')).rejects.toThrow(/moved to PostgreSQL/);
 });
 
 test('the wrong kind of database, or a missing one, is refused before the target is touched', async () => {

@@ -106,6 +106,8 @@ describe('PostgreSQL', () => {
     );
     expect(await refusal(url.replace(`:${PASSWORD}`, ''))).toMatch(/wants a password/);
     expect(await refusal(postgres.url('nowhere'))).toMatch(/"nowhere" does not exist; create it/);
+    for (const option of ['bad=1', 'work_mem=much'])
+      expect(await refusal(`${url}?options=-c ${option}`)).toMatch(/correct the URL's options/);
   });
 
   test('a database that Keyturn cannot have to itself stays untouched', async () => {
@@ -124,10 +126,12 @@ describe('PostgreSQL', () => {
     expect((await store.poll(-1)).rings).toHaveLength(1);
   });
 
-  test('an encoding that cannot hold a name is named', async () => {
-    const store = await open(await postgres.newDatabase("encoding 'LATIN1' template template0"));
-    const saved = store.write((transaction) => transaction.saveClient(undefined, client('ключ')));
-    await expect(saved).rejects.toThrow(/ENCODING 'UTF8'/);
+  test('an encoding that cannot hold every text is refused at the start', async () => {
+    const encoded = (name: string) => postgres.newDatabase(`encoding '${name}' template template0`);
+    expect(await refusal(await encoded('LATIN1'))).toMatch(/LATIN1; create it with ENCODING 'UTF8'/);
+    const store = await open(await encoded('SQL_ASCII'));
+    await store.write((transaction) => transaction.saveClient(undefined, client('ключ')));
+    expect(await store.read((reader) => reader.clients())).toMatchObject([{ name: 'ключ' }]);
   });
 
   test('the command line prints one line, and no password', async () => {
