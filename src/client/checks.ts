@@ -17,3 +17,18 @@ export function checkTimeout(timeoutMs: number): number {
   if (Number.isFinite(timeoutMs) && timeoutMs > 0 && timeoutMs <= LONGEST_MS) return timeoutMs;
   throw invalid(`timeoutMs must be a number above 0, and at most ${LONGEST_MS}`);
 }
+
+export function checkObject<Value>(what: string, value: Value): Value {
+  if (typeof value === 'object' && value !== null && !Array.isArray(value)) return value;
+  throw invalid(`${what} must be an object`);
+}
+
+export function checkArray(what: string, value: unknown): void {
+  if (!Array.isArray(value)) throw invalid(`${what} must be an array`);
+}
+
+export function checkSignal(signal: AbortSignal | undefined): void {
+  // Not by instanceof, since it may come from another realm.
+  if (signal !== undefined && typeof (signal as Partial<AbortSignal> | null)?.addEventListener !== 'function')
+    throw invalid("signal must be an AbortSignal, such as a controller's .signal");
+}

@@ -7,7 +7,7 @@ import {
   type SignRequest,
 } from '../gen/keyturn/v1/signing_key_pb.js';
 import { Channel, errorFrom } from './channel.js';
-import { checkNoOthers, checkTimeout } from './checks.js';
+import { checkArray, checkNoOthers, checkObject, checkSignal, checkTimeout } from './checks.js';
 import { KeyturnError, type ErrorCode } from './error.js';
 import { requestOf } from './request.js';
 import { retry } from './retry.js';
@@ -29,14 +29,16 @@ export class KeyturnClient {
   readonly #channel: Channel;
   readonly #timeoutMs: number;
 
-  constructor({ timeoutMs = 10_000, ...options }: ClientOptions = {}) {
+  constructor(given: ClientOptions = {}) {
+    const { timeoutMs = 10_000, ...options } = checkObject('the options', given);
     this.#timeoutMs = checkTimeout(timeoutMs);
     this.#channel = new Channel(options);
   }
 
   /** `claims` is a plain object of JSON values. Any other value is refused, never converted. */
   async sign(claims: object, options: SignOptions & CallOptions = {}): Promise<SignedJwt> {
-    const { timeoutMs = this.#timeoutMs, signal, ...wishes } = options;
+    const { timeoutMs = this.#timeoutMs, signal, ...wishes } = checkObject('the options', options);
+    checkSignal(signal);
     const deadline = performance.now() + checkTimeout(timeoutMs);
     const request = requestOf({ ...wishes, claims });
     const { answer } = await retry(
@@ -49,14 +51,16 @@ export class KeyturnClient {
 
   /** Signs up to 1,000 JWTs in one call. There is a result for each entry, in order: a JWT or an `error`. */
   async signBatch(entries: readonly BatchEntry[], options: CallOptions = {}): Promise<BatchResult[]> {
-    const { timeoutMs = this.#timeoutMs, signal, ...others } = options;
+    const { timeoutMs = this.#timeoutMs, signal, ...others } = checkObject('the options', options);
+    checkSignal(signal);
+    checkArray('the entries', entries);
     checkNoOthers(others);
     const deadline = performance.now() + checkTimeout(timeoutMs);
     const results: BatchResult[] = [];
     let open: { index: number; request: SignRequest }[] = [];
     for (const [index, entry] of entries.entries()) {
       try {
-        open.push({ index, request: requestOf(entry) });
+        open.push({ index, request: requestOf(checkObject('an entry', entry)) });
       } catch (error) {
         if (!(error instanceof KeyturnError)) throw error;
         results[index] = { error };

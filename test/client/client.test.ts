@@ -139,6 +139,20 @@ test('bad options are refused at once, and the credential is never shown', async
   expect(inspect(client, { depth: 20, showHidden: true })).not.toContain(server.credential);
 });
 
+test('arguments of the wrong kind are refused, not ignored', async () => {
+  const untyped = client as any;
+  for (const call of [
+    () => untyped.sign({}, 300),
+    () => untyped.sign({}, { signal: new AbortController() }),
+    () => untyped.signBatch(new Set([{ claims: {} }])),
+  ])
+    await expect(call()).rejects.toMatchObject({ code: 'invalid_argument' });
+  expect(await untyped.signBatch([{ claims: {} }, null])).toMatchObject([
+    { token: expect.any(String) },
+    { error: { code: 'invalid_argument' } },
+  ]);
+});
+
 test('a deadline, an abort and close each end a call', async () => {
   faults.pause('C_Sign');
   const controller = new AbortController();
