@@ -23,7 +23,8 @@ export class Store {
     try {
       await backend.readClock(backend.db);
       await upgrade(backend);
-      await refuseIfMoved(backend.db, backend);
+      // As a writer, since a restored file shows migrate that it is open only from its first write transaction.
+      if (backend.dialect === 'sqlite') await backend.exclusive((db) => refuseIfMoved(db, backend));
       return new Store(backend);
     } catch (error) {
       await backend.close();
@@ -39,13 +40,11 @@ export class Store {
   write<T>(work: (transaction: Transaction) => Promise<T>): Promise<T> {
     const written = this.backend.exclusive(async (db) => {
       await this.backend.readClock(db);
-      const { revision, movedAt } = await db
+      const { revision } = await db
         .updateTable('serviceState')
         .set((eb) => ({ revision: eb('revision', '+', 1) }))
-        .returning(['revision', 'movedAt'])
+        .returning('revision')
         .executeTakeFirstOrThrow();
-      // A restored file is not locked until its first write, so migrate may not have seen this process.
-      if (movedAt !== null) throw unavailable('the database has been moved to PostgreSQL; serve that one');
       return work(new Transaction(db, revision, this.clock.now(), () => this.backend.history(db)));
     });
     return this.guarded(written);

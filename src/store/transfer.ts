@@ -50,7 +50,8 @@ async function copyAll(from: Database, to: Database, target: Backend): Promise<R
   // Every write raises the revision, so at 0 there is only the untouched default set.
   if ((await new Reader(to).state()).revision !== 0) {
     throw new ConfigError(
-      `the database ${target.name} is not empty; migrate to one that Keyturn has not used`,
+      `the database ${target.name} is not empty; migrate to one that Keyturn has not used ` +
+        '(if a migrate failed at its very end, this is its copy: drop it, and migrate again)',
     );
   }
   for (const table of ['keySets', 'serviceState'] as const) await to.deleteFrom(table).execute();
@@ -59,7 +60,7 @@ async function copyAll(from: Database, to: Database, target: Backend): Promise<R
   return counts;
 }
 
-/** Copies a SQLite database into an empty PostgreSQL one, wholly or not at all, and marks it as moved. */
+/** Copies a SQLite database into an empty PostgreSQL one, wholly or not at all, and then marks it as moved. */
 export async function transfer(from: string, to: string): Promise<RowCounts> {
   if (isUrl(from)) throw new ConfigError('--from must be a SQLite file');
   if (!isUrl(to)) throw new ConfigError('--to must be a postgres:// URL');
@@ -70,7 +71,7 @@ export async function transfer(from: string, to: string): Promise<RowCounts> {
     await refuseIfMoved(source.db, source);
     const target = await openBackend(to);
     try {
-      // The mark is committed last, so a failed or killed copy leaves the file in service.
+      // The mark is committed last, so any failure or kill leaves the file in service.
       return await source.exclusive((original) =>
         target.exclusive(async (copy) => {
           const counts = await copyAll(original, copy, target);

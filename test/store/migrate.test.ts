@@ -1,4 +1,5 @@
 import { beforeAll, expect, test } from 'vitest';
+import { backUp } from '../../src/store/backup.js';
 import { transfer } from '../../src/store/transfer.js';
 import { keyturn, run } from '../support/cli.js';
 import { Postgres, postgresProgram } from '../support/postgres.js';
@@ -90,11 +91,11 @@ test('a source that is being served is refused, and stays in service', async () 
   expect(await transfer(database, to.url)).toMatchObject({ signingKeys: 1 });
 });
 
-test('a process that has a moved file open can no longer write to it', async () => {
-  const { file } = await source();
-  const store = await open(file);
-  await raw(file, 'update service_state set moved_at = 1');
-  await expect(addKeys(store, 'b')).rejects.toThrow(/moved to PostgreSQL/);
+test('so is a restored one that its server has not written to yet', async () => {
+  const [{ file }, restored, to] = [await source(), newFile(), await target()];
+  await backUp(file, restored);
+  await open(restored);
+  await expect(transfer(restored, to.url)).rejects.toThrow(/has it open/);
 });
 
 test('the wrong kind of database, or a missing one, is refused before the target is touched', async () => {
