@@ -122,6 +122,7 @@ export function requestRotation(ring: Ring, id: string, { now }: Moment): Ring {
 }
 
 export function revoke(ring: Ring, target: Key, moment: Moment, why: string | null, replace: boolean): Ring {
+  if (target.state === 'revoked') throw conflict(`key ${target.id} is revoked already`);
   checkPublished(target, 'revoked');
   const { now } = moment;
   const wasActive = target.state === 'active';

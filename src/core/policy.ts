@@ -83,7 +83,7 @@ export function checkPolicy(policy: Policy): Policy {
   checkPatterns('policy.subjects', policy.subjects);
   if (policy.maxTtl !== null) checkDuration('policy.max_ttl', policy.maxTtl);
   if (policy.rateLimit !== null && !(policy.rateLimit > 0 && policy.rateLimit <= 1e9)) {
-    throw invalid('policy.rate_limit must be a positive number of JWTs a second; leave it out for no limit');
+    throw invalid('policy.rate_limit must be a positive number of JWTs a second, or null for no limit');
   }
 
   const fixed = policy.fixedClaims;

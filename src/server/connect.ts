@@ -11,7 +11,7 @@ import type { HandlerContext } from '@connectrpc/connect';
 import { compressionGzip, universalResponseToNodeResponse } from '@connectrpc/connect-node';
 import type { UniversalHandler } from '@connectrpc/connect/protocol';
 import { codeFromString } from '@connectrpc/connect/protocol-connect';
-import type { KeyturnError } from '../core/errors.js';
+import { invalid, type KeyturnError } from '../core/errors.js';
 import type { Rpc } from '../service/rpc.js';
 import { limitOf, readBody, readEnvelope } from './body.js';
 import { DEADLINE_PASSED } from './call.js';
@@ -49,6 +49,7 @@ function emptyRequest(request: Request): Buffer {
 
 async function readRequest(rpc: Rpc, request: Request, response: Response): Promise<Message> {
   const { method } = rpc;
+  if (/\?./.test(request.url ?? '')) throw invalid('only REST takes a query; put the fields in the message');
   const { enveloped, json } = formatOf(request);
   const bytes = await (enveloped ? readEnvelope : readBody)(request, response, limitOf(rpc));
   return json ? messageFromJson(method.input, decodeJson(bytes)) : decodeBinary(method.input, bytes);

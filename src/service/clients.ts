@@ -9,8 +9,9 @@ import {
   type ProfileChange,
   type Scope,
 } from '../core/clients.js';
+import { rfc3339 } from '../core/clock.js';
 import { checkDuration } from '../core/duration.js';
-import { KeyturnError, conflict } from '../core/errors.js';
+import { KeyturnError, conflict, invalid } from '../core/errors.js';
 import { checkText, quote } from '../core/text.js';
 import { isUuid } from '../core/uuid.js';
 import type { Reader } from '../store/reader.js';
@@ -20,6 +21,13 @@ import type { Editor } from './editor.js';
 export interface Issued {
   client: Client;
   credential: string | undefined;
+}
+
+/** What an update says of fields that it cannot change. Undefined where it says nothing. */
+export interface Echo {
+  id: string | undefined;
+  credential: string | null | undefined;
+  previousExpiresAt: number | null | undefined;
 }
 
 const FIRST_ADMIN = 'admin';
@@ -46,6 +54,21 @@ async function checkUnique(reader: Reader, client: Client): Promise<void> {
   }
 }
 
+/** They may be sent back as they are. Ignoring another value would leave a credential alive that was meant to end. */
+function checkEcho(client: Client, { id = client.id, credential, previousExpiresAt }: Echo): void {
+  if (id !== client.id) throw invalid(`the client's id is ${client.id}, and the update holds another`);
+  const otherCredential =
+    credential !== undefined && (credential && hashCredential(credential)) !== client.credentialHash;
+  if (
+    otherCredential ||
+    (previousExpiresAt !== undefined && previousExpiresAt !== client.previousExpiresAt)
+  ) {
+    throw invalid(
+      'an update cannot change token or previous_token_expires_at; ReplaceCredential without an overlap ends both credentials',
+    );
+  }
+}
+
 function newClient(profile: ClientProfile, credential: string | undefined, now: number): Client {
   checkProfile(profile, now);
   const credentialHash = credential === undefined ? null : hashCredential(credential);
@@ -66,9 +89,10 @@ export class Clients {
     return { client, credential };
   }
 
-  update(id: string, change: ProfileChange, author: Author): Promise<Client> {
+  update(id: string, change: ProfileChange, echo: Echo, author: Author): Promise<Client> {
     return this.editor.editClient(author, async (transaction) => {
       const before = await findClient(transaction, id);
+      checkEcho(before, echo);
       const after = changeClient(before, change, transaction.now);
       if (after.credentialHash === null && after.certificateName === null) {
         throw conflict(
@@ -96,6 +120,13 @@ export class Clients {
     const client = await this.editor.editClient(author, async (transaction) => {
       const { now } = transaction;
       const before = await findClient(transaction, id);
+      // As after a lost answer: the credential in use would stop at once, for one that nobody has.
+      if (overlap !== 0 && (before.previousExpiresAt ?? 0) > now) {
+        throw conflict(
+          `an overlap runs until ${rfc3339(before.previousExpiresAt ?? 0)}, and another would end it now; ` +
+            'wait, or replace without an overlap to end both credentials',
+        );
+      }
       const previousHash = overlap === 0 ? null : before.credentialHash;
       const previous = previousHash ? { previousHash, previousExpiresAt: now + overlap * 1000 } : NO_OVERLAP;
       return [before, { ...before, ...previous, credentialHash: hashCredential(credential), updatedAt: now }];

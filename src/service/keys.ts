@@ -15,7 +15,7 @@ import {
   revoke,
   takeoverWarning,
 } from '../core/lifecycle.js';
-import { pendingKeys, type Key, type Ring } from '../core/ring.js';
+import { activeKey, pendingKeys, type Key, type Ring } from '../core/ring.js';
 import { checkIdentifier, checkName, quote } from '../core/text.js';
 import type { Moment } from '../core/timing.js';
 import { isUuid } from '../core/uuid.js';
@@ -143,6 +143,10 @@ export class Keys {
     const ring = await this.editKey(found.ring, found.key, author, (current, target, moment) =>
       revoke(current, target, moment, author.reason, replace),
     );
+    const heir =
+      activeKey(ring)?.algorithm ?? (ring.set.replacementDue ? ring.set.settings.algorithm : undefined);
+    const changed = heir && algorithmWarning(found.ring, heir);
+    if (changed) warn(changed);
     const takeover = !replace && takeoverWarning(ring);
     if (takeover) warn(takeover);
     const waiting = (): boolean =>

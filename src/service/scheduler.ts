@@ -138,12 +138,14 @@ export class Scheduler {
   }
 
   /** A key that is not found may have been destroyed before a crash, or live on in the token that was meant. */
-  private checkSameToken({ id }: Key): void {
+  private noteAbsent({ id, objectId }: Key): void {
     const active = [...this.keyring.views.values()].flatMap((view) => view.active ?? []);
     if (active.length > 0 && active.every((key) => this.hsm.problemWith(key)))
       throw conflict(
         `the token has neither key ${id} nor any active key; check that --pkcs11 names the right one`,
       );
+    const message = 'it counts as destroyed; if it is in another token, remove it there';
+    this.log.warn('key.absent', { key_id: id, object_id: objectId, message });
   }
 
   private async destroy({ set }: Ring): Promise<void> {
@@ -153,7 +155,7 @@ export class Scheduler {
     let failure: Error | undefined;
     for (const key of dueForDestruction(ring, this.keyring.clock.now())) {
       try {
-        if (!(await this.hsm.destroy(key))) this.checkSameToken(key);
+        if (!(await this.hsm.destroy(key))) this.noteAbsent(key);
       } catch (error) {
         // One key that the token will not part with must not keep the others alive.
         failure ??= error as Error;

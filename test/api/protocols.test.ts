@@ -163,3 +163,9 @@ test('an RPC that declares no scope, or an unknown one, is refused', async () =>
   for (const scope of ['', 'write'])
     await expect(serve(scope)).rejects.toMatchObject({ code: 'permission_denied' });
 });
+
+test('Connect refuses a query, which only REST would read', async () => {
+  const path = '/keyturn.v1.SigningKeyService/GetJwks?key_set=billing';
+  const answer = await server.rest('POST', path, {}, { headers: { 'content-type': 'application/json' } });
+  expect(answer).toMatchObject({ status: 400, body: { message: expect.stringContaining('only REST') } });
+});

@@ -40,6 +40,8 @@ test.each([
   [{ name: 'a\nb' }, 'control character'],
   [{ name: '..' }, 'name'],
   [{ certificate_name: 'bücher.example' }, 'ASCII'],
+  [{ certificate_name: '' }, 'certificate_name'],
+  [{ policy: { fixed_claims: {} } }, 'fixed_claims is empty'],
   [{ scopes: [] }, 'scopes'],
   [{ scopes: ['root'] }, '"root"'],
   [{ expires_at: '2020-01-01T00:00:00Z' }, 'in the past'],
@@ -93,8 +95,10 @@ test('an update lifts only the limits that it names', async () => {
   expect(await update({ subjects: ['u-*'] })).toEqual({ ...limits, rate_limit: 50 });
   expect(await update({ audiences: ['unnamed'] }, 'policy.rate_limit')).toEqual(limits);
   expect(await update(undefined, 'policy.key_sets')).toEqual({ ...limits, key_sets: [] });
-  await expect(update({}, 'policy.roles')).rejects.toThrow('"roles"');
-  const none = { key_sets: [], audiences: [], subjects: [], fixed_claims: {} };
+  await expect(update({}, 'policy', 'policy.roles')).rejects.toThrow('"roles"');
+  await expect(update({ fixedClaims: {} })).rejects.toThrow('fixed_claims is empty');
+  await expect(update({ maxTtl: { seconds: 1n, nanos: 2e9 } })).rejects.toThrow('nanos');
+  const none = { key_sets: [], audiences: [], subjects: [] };
   expect(await update({ rateLimit: 9 }, 'policy')).toEqual({ ...none, rate_limit: 9 });
 });
 
@@ -146,12 +150,26 @@ test('a replaced credential works for the overlap, and no longer', async () => {
   expect(secondsBetween(second.updated_at, second.previous_token_expires_at)).toBe(3600);
   expect(await statuses(first, second)).toEqual([200, 200]);
 
-  const third = await replace({ overlap: 1 });
-  expect(await statuses(first, third)).toEqual([401, 200]);
-  await expect.poll(() => sign(second)).toMatchObject(refusal('unauthenticated', 'overlap has ended'));
-  const fourth = await replace();
+  await expect(replace({ overlap: '1h' })).rejects.toThrow('an overlap runs');
+  expect(await statuses(first, second)).toEqual([200, 200]);
+
+  const third = await replace();
+  expect(await statuses(first, second, third)).toEqual([401, 401, 200]);
   await expect(replace({ overlap: '0.5s' })).rejects.toThrow('overlap');
-  expect(await statuses(third, fourth)).toEqual([401, 200]);
+  const fourth = await replace({ overlap: 1 });
+  await expect.poll(() => sign(third)).toMatchObject(refusal('unauthenticated', 'overlap has ended'));
+  expect(await statuses(fourth, await replace({ overlap: '1h' }))).toEqual([200, 200]);
+});
+
+test('an update may repeat the fields that it cannot change, but not alter them', async () => {
+  const other = await create('bystander');
+  await create('echo');
+  const issued = await server.admin('POST', 'clients/echo/replace-credential', { overlap: '1h' });
+  const patch = (fields: object) => server.rest('PATCH', `${CLIENTS}/echo`, fields);
+  expect((await patch(issued)).status).toBe(200);
+  for (const fields of [{ token: null }, { token: other.token }, { previous_token_expires_at: null }])
+    expect(await patch(fields)).toMatchObject(refusal('invalid_argument', 'ReplaceCredential'));
+  expect(await patch({ id: other.id })).toMatchObject(refusal('invalid_argument', issued.id));
 });
 
 test('a deleted client is refused at once, on an open connection and with either credential', async () => {

@@ -62,6 +62,7 @@ test.each([
   [{ issuer: 'https://auth.example.com/?a=b' }, /issuer/],
   [{ issuer: 'https://auth.example.com\n' }, /issuer/],
   [{ issuer: 'https://' }, /issuer/],
+  [{ issuer: '' }, /issuer must not be empty/],
   [{ issuer: 'https:/auth.example.com' }, /issuer/],
   [{ rotation: '90d' }, /"rotation"/],
 ])('%j is refused, and changes nothing', async (settings, message) => {

@@ -92,6 +92,14 @@ describe.concurrent('in real time', () => {
     );
   });
 
+  test('so does a revocation whose heir has another', async ({ expect }) => {
+    const set = await TestSet.create(server);
+    const active = await set.activeKey();
+    await set.create({ algorithm: 'EdDSA' });
+    expect((await set.revoke(active)).headers.get(WARNING)).toContain('from ES256 to EdDSA');
+    expect(await set.revoke(active)).toMatchObject(refusal('failed_precondition', 'is revoked already'));
+  });
+
   test('a key that verifiers have is activated, and rolled back, without a warning', async ({ expect }) => {
     const set = await TestSet.create(server, { jwks_max_age: 1, publish_delay: 1, strict_activation: true });
     const old = await set.activeKey();

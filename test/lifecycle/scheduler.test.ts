@@ -195,6 +195,7 @@ test('a key is not recorded as destroyed while the token has it under another la
   await hsm.destroy(renamed);
   await serve(MINUTE);
   expect((await get(spare)).destroyedAt).not.toBeNull();
+  expect(logged('key.absent')).toMatchObject([{ key_id: spare.id }]);
 });
 
 test('a key is not recorded as destroyed on the wrong token', async () => {

@@ -66,7 +66,7 @@ function warnOfCommas({ audiences = [], subjects = [] }: Flags): void {
 }
 
 function limitsOf({ policy = {} }: Client): string[] {
-  return Object.keys(policy).filter((name) => !/^(\[\]|\{\})$/.test(JSON.stringify(policy[name])));
+  return Object.keys(policy).filter((name) => JSON.stringify(policy[name]) !== '[]');
 }
 
 function clientTable(clients: Client[]): string {

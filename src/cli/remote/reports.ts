@@ -1,6 +1,7 @@
 import type { Command } from 'commander';
 import { parseDuration } from '../../core/duration.js';
 import { printable, quote } from '../../core/text.js';
+import { isUuid } from '../../core/uuid.js';
 import { EXIT, usage } from '../exit.js';
 import { warn } from '../terminal.js';
 import { adminPath, type Api } from './api.js';
@@ -48,12 +49,16 @@ async function timeOf(api: Api, text: string | undefined): Promise<string | unde
 /** Events name a set by its name, and a key or a client by its id. */
 async function targetOf(api: Api, name: string): Promise<string> {
   const [direct, key, [client]] = await Promise.all([
-    api.get<{ data: AuditEvent[] }>(EVENTS, { 'filter[target]': name, per_page: '1' }),
+    api.get<{ data: AuditEvent[] }>(EVENTS, {
+      'filter[target]': isUuid(name) ? name.toLowerCase() : name,
+      per_page: '1',
+    }),
     keyWithKid(api, name),
     api.all<Client>(adminPath('clients'), { 'filter[name]': name }),
   ]);
   const [first, ...others] = [direct.body.data[0]?.target, key?.id, client?.id].flatMap((id) => id ?? []);
-  if (first === undefined) warn(`nothing has the id or name ${quote(name)}; a deleted client needs its id`);
+  if (first === undefined)
+    warn(`nothing has the id or name ${quote(name)}; what has been deleted needs its id`);
   for (const id of others) warn(`${quote(name)} also names a key or client; see --target ${id}`);
   return first ?? name;
 }

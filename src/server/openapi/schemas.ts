@@ -15,7 +15,6 @@ const ALWAYS_ANSWERED: Record<string, string[]> = {
     ...['algorithm', 'rsa_bits', 'default_ttl', 'max_ttl', 'jwks_max_age', 'publish_delay', 'expiry_margin'],
     ...['strict_activation', 'destroy_after', 'max_published_keys', 'created_at', 'updated_at'],
   ],
-  Policy: ['fixed_claims'],
   SignResponse: ['expires_at'],
   SigningKey: ['public_key', 'created_at', 'updated_at'],
   Status: ['hsm', 'now'],

@@ -1,5 +1,6 @@
 import { create, type MessageInitShape } from '@bufbuild/protobuf';
 import { checkScopes, type Client, type ClientProfile, type ProfileChange } from '../../core/clients.js';
+import { invalid } from '../../core/errors.js';
 import { checkPageRequest, pageMeta } from '../../core/paging.js';
 import { NO_LIMITS, type Policy } from '../../core/policy.js';
 import {
@@ -9,25 +10,25 @@ import {
   type Client as ClientMessage,
   type Policy as PolicyMessage,
 } from '../../gen/keyturn/v1/client_pb.js';
-import { findClient, type Issued } from '../clients.js';
+import { findClient, type Echo, type Issued } from '../clients.js';
 import { authorOf, implement, type Rpc } from '../rpc.js';
 import type { Service } from '../service.js';
 import { changedFields, filterText, secondsOf, timeOf, toDuration, toTimestamp } from './fields.js';
 
-function policyOf({
-  keySets,
-  audiences,
-  subjects,
-  maxTtl,
-  fixedClaims = {},
-  rateLimit,
-}: PolicyMessage): Policy {
+function policyOf({ keySets, audiences, subjects, maxTtl, fixedClaims, rateLimit }: PolicyMessage): Policy {
+  // What @grpc/proto-loader makes of a plain object. It must not pass for no limit.
+  if (fixedClaims && Object.keys(fixedClaims).length === 0) {
+    throw invalid(
+      'policy.fixed_claims is empty; leave it out, or lift it with null or update_mask. ' +
+        "A generic gRPC client must write it in a Struct's own form",
+    );
+  }
   return {
     keySets,
     audiences,
     subjects,
     maxTtl: secondsOf(maxTtl) ?? null,
-    fixedClaims,
+    fixedClaims: fixedClaims ?? {},
     rateLimit: rateLimit ?? null,
   };
 }
@@ -37,7 +38,7 @@ const READERS: { [Name in keyof ClientProfile]: (message: ClientMessage) => Clie
   scopes: ({ scopes }) => checkScopes(scopes),
   policy: ({ policy }) => (policy ? policyOf(policy) : null),
   expiresAt: ({ expiresAt }) => timeOf('expires_at', expiresAt) ?? null,
-  certificateName: ({ certificateName }) => certificateName || null,
+  certificateName: ({ certificateName }) => certificateName ?? null,
 };
 const PROFILE = Object.keys(READERS) as (keyof ClientProfile)[];
 
@@ -48,15 +49,28 @@ function profileOf(message: ClientMessage, fields: (keyof ClientProfile)[]): Par
 const LIMITS = Object.keys(NO_LIMITS) as (keyof Policy)[];
 const LIMIT_PATH = 'policy.';
 
+function outerPaths(paths: string[]): string[] {
+  return paths.map((path) => (path.startsWith(LIMIT_PATH) ? 'policy' : path));
+}
+
 /** A limit is lifted only by name, so that tightening one cannot lift the others. */
 function changeOf(client: ClientMessage, paths: string[]): ProfileChange {
-  const outer = paths.map((path) => (path.startsWith(LIMIT_PATH) ? 'policy' : path));
-  const change = profileOf(client, changedFields(ClientSchema, client, outer, PROFILE));
-  if (change.policy === undefined || paths.includes('policy')) return change;
+  const change = profileOf(client, changedFields(ClientSchema, client, outerPaths(paths), PROFILE));
   const inner = paths.flatMap((path) => (path.startsWith(LIMIT_PATH) ? path.slice(LIMIT_PATH.length) : []));
   const limits = changedFields(PolicySchema, client.policy ?? create(PolicySchema), inner, LIMITS);
+  if (change.policy === undefined || paths.includes('policy')) return change;
   const given = change.policy ?? NO_LIMITS;
   return { ...change, policy: Object.fromEntries(limits.map((name) => [name, given[name]])) };
+}
+
+function echoOf(client: ClientMessage, paths: string[]): Echo {
+  const named = changedFields(ClientSchema, client, outerPaths(paths), ['token', 'previousTokenExpiresAt']);
+  const overlapEnd = timeOf('previous_token_expires_at', client.previousTokenExpiresAt) ?? null;
+  return {
+    id: client.id.toLowerCase() || undefined,
+    credential: named.includes('token') ? (client.token ?? null) : undefined,
+    previousExpiresAt: named.includes('previousTokenExpiresAt') ? overlapEnd : undefined,
+  };
 }
 
 function show(client: Client, credential?: string): MessageInitShape<typeof ClientSchema> {
@@ -66,7 +80,12 @@ function show(client: Client, credential?: string): MessageInitShape<typeof Clie
     name: client.name,
     scopes: [...client.scopes],
     policy: policy
-      ? { ...policy, maxTtl: toDuration(policy.maxTtl), rateLimit: policy.rateLimit ?? undefined }
+      ? {
+          ...policy,
+          maxTtl: toDuration(policy.maxTtl),
+          fixedClaims: Object.keys(policy.fixedClaims).length > 0 ? policy.fixedClaims : undefined,
+          rateLimit: policy.rateLimit ?? undefined,
+        }
       : undefined,
     expiresAt: toTimestamp(client.expiresAt),
     certificateName: client.certificateName ?? undefined,
@@ -96,8 +115,10 @@ export function clientRpcs({ store, clients }: Service): Rpc[] {
       );
     },
     async update({ id, client = create(ClientSchema), updateMask, reason }, call) {
-      const change = changeOf(client, updateMask?.paths ?? []);
-      return show(await clients.update(id, change, authorOf(call, reason)));
+      const paths = updateMask?.paths ?? [];
+      return show(
+        await clients.update(id, changeOf(client, paths), echoOf(client, paths), authorOf(call, reason)),
+      );
     },
     async delete({ id, reason }, call) {
       await clients.delete(id, authorOf(call, reason));

@@ -23,6 +23,8 @@ export function toDuration(seconds: number | null): { seconds: bigint } | undefi
 }
 
 export function secondsOf(duration: Duration | undefined): number | undefined {
+  if (duration && Math.abs(duration.nanos) >= 1e9)
+    throw invalid("a duration's nanos must be less than a second");
   return duration && Number(duration.seconds) + duration.nanos / 1e9;
 }
 

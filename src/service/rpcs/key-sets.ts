@@ -44,8 +44,7 @@ function changeOf(message: KeySetMessage, mask?: FieldMask): SettingsChange {
   const entries = changedFields(KeySetSchema, message, mask?.paths ?? [], SETTINGS).map((name) => {
     const given = message[name];
     const value = typeof given === 'object' ? secondsOf(given) : given;
-    const turnedOff = (name === 'rotationPeriod' && value === 0) || (name === 'issuer' && value === '');
-    return [name, turnedOff ? undefined : value];
+    return [name, name === 'rotationPeriod' && value === 0 ? undefined : value];
   });
   return Object.fromEntries(entries) as SettingsChange;
 }
