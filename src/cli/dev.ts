@@ -11,7 +11,7 @@ import { decodeText, printable, quote } from '../core/text.js';
 import { openSoftHsmToken } from '../hsm/softhsm.js';
 import type { Server } from '../server/server.js';
 import type { Service } from '../service/service.js';
-import { lockDirectory } from './dev-lock.js';
+import { claimDirectory, lockDirectory } from './dev-directory.js';
 import { flag, withFlags } from './flags.js';
 import { hsmFlags, hsmOptions, type HsmFlags } from './hsm-flags.js';
 import { serverFlags, type ServerFlags } from './server-flags.js';
@@ -82,12 +82,13 @@ export function devCommand(): Command {
   return withFlags(new Command('dev'), [...own, ...hsmFlags(), ...serverFlags()])
     .description('run on a SoftHSM token of its own, with a key and a credential ready')
     .addHelpText('after', '\nExample:\n  keyturn dev --algorithm ES256')
-    .action(async (flags: Flags) => {
+    .action(async (flags: Flags, command: Command) => {
       await mkdir(flags.dataDir, { recursive: true, mode: 0o700 }).catch((error: unknown) => {
         throw new ConfigError(
           `cannot use --data-dir ${quote(flags.dataDir)}: ${systemCodeOf(error) ?? messageOf(error)}`,
         );
       });
+      claimDirectory(flags.dataDir);
       lockDirectory(flags.dataDir);
       // Absolute, since the other terminal may be in another directory.
       const credentialFile = resolve(flags.dataDir, 'admin-token');
@@ -97,6 +98,7 @@ export function devCommand(): Command {
       ]);
       await runService({
         flags,
+        command,
         database: join(flags.dataDir, 'keyturn.db'),
         create: true,
         hsm: { ...token, ...hsmOptions(flags) },

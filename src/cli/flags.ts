@@ -27,6 +27,15 @@ export function readSwitch(given: boolean | undefined, name: string): boolean {
   throw new ConfigError(`${variable} must be true or false`);
 }
 
+/** Variables that no flag reads, though they start as one does. Others may be Kubernetes', or a client command's. */
+export function mistypedVariables({ options }: Command): string[] {
+  const known = options.map(variableOf);
+  const family = (name: string): string => name.split('_', 2).join('_');
+  return Object.keys(process.env).filter(
+    (name) => !known.includes(name) && known.some((each) => family(each) === family(name)),
+  );
+}
+
 export function wholeNumber(least: number, most: number): (text: string) => number {
   return (text) => {
     if (/^\d+$/.test(text) && Number(text) >= least && Number(text) <= most) return Number(text);

@@ -3,6 +3,7 @@ import { createRequire } from 'node:module';
 import { Command, CommanderError } from 'commander';
 import { messageOf } from '../core/errors.js';
 import { EXIT, exitCodeOf } from './exit.js';
+import { refuseSlips } from './slips.js';
 import { note } from './terminal.js';
 
 /** Only the command that runs is loaded. */
@@ -44,6 +45,7 @@ function sayUsageError(message: string): void {
 function configure(command: Command): void {
   // With positional options, a kid that starts with -V is not taken for --version.
   command.exitOverride().enablePositionalOptions().configureOutput({ outputError: sayUsageError });
+  refuseSlips(command);
   command.commands.forEach(configure);
 }
 

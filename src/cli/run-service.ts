@@ -1,14 +1,17 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { setFlagsFromString } from 'node:v8';
+import type { Command } from 'commander';
 import type { HsmOptions } from '../hsm/options.js';
 import { checkServerOptions } from '../server/options.js';
 import type { Server } from '../server/server.js';
 import { Service } from '../service/service.js';
 import { Store } from '../store/store.js';
+import { mistypedVariables } from './flags.js';
 import { JsonLog } from './log.js';
 import { serverOptions, type ServerFlags } from './server-flags.js';
 
 export interface RunOptions {
+  command: Command;
   flags: ServerFlags;
   database: string;
   /** Whether a SQLite file that does not exist is made. */
@@ -51,6 +54,8 @@ export async function runService(options: RunOptions): Promise<void> {
 
   const store = await Store.open(options.database, { create: options.create });
   const log = new JsonLog();
+  for (const name of mistypedVariables(options.command))
+    log.warn('variable.unknown', { name, message: 'no flag reads it; check its spelling' });
   const kubernetesKeySet = settings.addresses.kubernetes && flags.kubernetesKeySet;
   const service = new Service(store, { hsm, maxStaleness, kubernetesKeySet }, log);
   log.onDrop = (lines) => service.metrics.countDroppedLines(lines);
@@ -73,7 +78,12 @@ export async function runService(options: RunOptions): Promise<void> {
     await server.listen();
     service.run();
     const addresses = [...server.listeners].map(([name, { address }]) => [name, address] as const);
-    log.info('server.listening', { ...Object.fromEntries(addresses), tls: !!settings.tls, pid: process.pid });
+    log.info('server.listening', {
+      ...Object.fromEntries(addresses),
+      tls: !!settings.tls,
+      mutual_tls: settings.tls?.clientCa !== undefined,
+      pid: process.pid,
+    });
     options.announce?.(server);
     log.info('server.stopping', { signal: await Promise.race([stopped, connected.then(() => stopped)]) });
   } finally {

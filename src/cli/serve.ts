@@ -35,11 +35,12 @@ export function serveCommand(): Command {
   ])
     .description('run the service')
     .addHelpText('after', EXAMPLE)
-    .action(async (flags: Flags) => {
+    .action(async (flags: Flags, command: Command) => {
       const hsm = { ...tokenOptions(flags), ...hsmOptions(flags) };
       const { runService } = await import('./run-service.js');
       await runService({
         flags,
+        command,
         database: flags.database,
         create: false,
         hsm,

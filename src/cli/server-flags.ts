@@ -58,7 +58,14 @@ export function serverFlags(): Option[] {
 }
 
 function tlsFiles({ tlsCert: cert, tlsKey: key, tlsClientCa: clientCa }: ServerFlags): TlsFiles | undefined {
-  if (cert !== undefined && key !== undefined) return { cert, key, clientCa };
+  if (cert !== undefined && key !== undefined) {
+    // Taken as unset, a template's slip would let in callers without a certificate.
+    if (clientCa === undefined && process.env.KEYTURN_TLS_CLIENT_CA === '')
+      throw new ConfigError(
+        'KEYTURN_TLS_CLIENT_CA is empty; name the CAs, or unset it to require no client certificate',
+      );
+    return { cert, key, clientCa };
+  }
   if ((cert ?? key ?? clientCa) !== undefined)
     throw new ConfigError('TLS needs both --tls-cert and --tls-key');
   return undefined;
@@ -82,6 +89,7 @@ function identityProvider(flags: ServerFlags): IdentityProviderOptions | undefin
       'sign-in needs all of --oidc-issuer, --oidc-audience, --oidc-jwks-url and --oidc-scope-map',
     );
   }
+  if (flags.oidcScopeClaim === '') throw new ConfigError('--oidc-scope-claim must not be empty');
   const jwksUrl = URL.canParse(url) ? new URL(url) : undefined;
   const isLocal = jwksUrl?.protocol === 'http:' && isLoopback(hostOf(jwksUrl));
   if (!jwksUrl || (jwksUrl.protocol !== 'https:' && !isLocal) || jwksUrl.username || jwksUrl.password) {
@@ -95,6 +103,8 @@ function identityProvider(flags: ServerFlags): IdentityProviderOptions | undefin
 
 export function serverOptions(flags: ServerFlags): ServerOptions {
   const socket = flags.kubernetesSocket;
+  if (/^(true|false|on|yes|no|0|1)$/i.test(socket))
+    throw new ConfigError(`--kubernetes-socket takes a path or off, not ${socket}`);
   const http = parseAddress('--listen', flags.listen);
   if (!http) throw new ConfigError('--listen cannot be off, since it serves the JWKS');
   return {

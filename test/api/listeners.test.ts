@@ -7,7 +7,7 @@ import { checkServerOptions, type ServerOptions } from '../../src/server/options
 import { tempDir } from '../support/cleanup.js';
 import { keyturn, run } from '../support/cli.js';
 import { grpcClient } from '../support/grpc.js';
-import { FREE_PORTS, TestServer, deploy, uriOf, type Deployment } from '../support/server.js';
+import { withFreePorts, TestServer, deploy, uriOf, type Deployment } from '../support/server.js';
 
 let deployment: Deployment;
 beforeAll(async () => {
@@ -44,9 +44,15 @@ test('clear text is refused off loopback, where credentials would travel', () =>
 
 test('serve makes that check first, and "false" does not lift it', async () => {
   // With no database, it could not come to listen even if the check were gone.
-  const args = ['--database', join(tempDir(), 'none.db'), '--pkcs11', uriOf(deployment.token), ...FREE_PORTS];
+  const args = [
+    '--database',
+    join(tempDir(), 'none.db'),
+    '--pkcs11',
+    uriOf(deployment.token),
+    ...withFreePorts('--grpc-listen', '0.0.0.0:0'),
+  ];
   const env = { KEYTURN_ALLOW_PLAINTEXT: 'false' };
-  const { code, stderr } = await keyturn(['serve', ...args, '--grpc-listen', '0.0.0.0:0'], { env });
+  const { code, stderr } = await keyturn(['serve', ...args], { env });
   expect([code, stderr]).toEqual([
     78,
     expect.stringContaining('--grpc-listen 0.0.0.0:0 would take credentials'),

@@ -98,7 +98,7 @@ test('changing one limit of a policy lifts no other', async () => {
   });
   const inexact = await cli(['clients', 'update', 'bound', '--fixed-claims', '{"n":12345678901234567891}']);
   expect(inexact).toMatchObject({ code: 1, stderr: expect.stringContaining('claim "n" holds a number') });
-  const alone = { key_sets: [], audiences: ['api'], subjects: [], fixed_claims: {} };
+  const alone = { key_sets: [], audiences: ['api'], subjects: [] };
   expect(await update('--unset', 'policy', '--audiences', 'api')).toEqual(alone);
   expect(await update('--unset', 'policy')).toBeUndefined();
 });
@@ -121,6 +121,7 @@ test.each([
   [['clients', 'update', 'admin', '--fixed-claims', '{"a":1}', '--fixed-claims', '{"b":1}'], 'given twice'],
   [['verify', '--aud', 'a', '--aud', 'b'], '--aud is given twice'],
   [['sets', 'update', 'default', '--issuer', '--json'], '--issuer has no value before --json'],
+  [['clients', 'create', 'open', '--scopes', 'sign', '--reason', '--subjects=u-*'], 'before --subjects'],
   [['sign', '--claim', 'exp=1900000000'], 'use --claims'],
   [['audit', '--since', '3600'], '3600s'],
 ])('the slip in %j is refused', async (args, message) => {

@@ -1,11 +1,11 @@
-import { readFileSync, rmSync, statSync } from 'node:fs';
+import { readFileSync, readdirSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { createLocalJWKSet, jwtVerify } from 'jose';
 import { beforeAll, expect, test } from 'vitest';
 import { tempDir } from '../support/cleanup.js';
 import { keyturn, run } from '../support/cli.js';
 import { startDev } from '../support/dev.js';
-import { FREE_PORTS } from '../support/server.js';
+import { withFreePorts } from '../support/server.js';
 
 // The tests share one directory, and follow it from start to start.
 
@@ -39,10 +39,10 @@ test('the first start makes an RS256 key and a private credential, and its calls
 });
 
 test('a second dev on the same directory or port is refused, and the first goes on', async () => {
-  const sameDirectory = await keyturn(['dev', ...DATA, ...FREE_PORTS, '--algorithm', 'ES256'], { cwd });
+  const sameDirectory = await keyturn(['dev', ...DATA, ...withFreePorts(), '--algorithm', 'ES256'], { cwd });
   expect(sameDirectory).toMatchObject({ code: 1, stderr: expect.stringContaining(`as process ${dev.pid}`) });
   const address = new URL(dev.url).host;
-  const samePort = await keyturn(['dev', ...FREE_PORTS, '--listen', address, '--algorithm', 'ES256'], {
+  const samePort = await keyturn(['dev', ...withFreePorts('--listen', address), '--algorithm', 'ES256'], {
     cwd,
   });
   expect(samePort).toMatchObject({
@@ -75,10 +75,27 @@ test('an unknown algorithm is refused before anything is made', async () => {
     'dev',
     '--data-dir',
     directory,
-    ...FREE_PORTS,
+    ...withFreePorts(),
     '--algorithm',
     'HS256',
   ]);
   expect([code, statSync(directory, { throwIfNoEntry: false })]).toEqual([2, undefined]);
   expect(stderr).toContain('Allowed choices are RS256');
 });
+
+test.each(['keyturn.db', 'pin', 'softhsm2.conf'])(
+  "a directory with somebody else's %s is left alone",
+  async (name) => {
+    const directory = tempDir();
+    writeFileSync(join(directory, name), 'precious');
+    const { code, stderr } = await keyturn(['dev', '--data-dir', directory, ...withFreePorts()]);
+    expect([code, stderr]).toEqual([
+      78,
+      expect.stringContaining(`holds ${name}, which keyturn dev did not make`),
+    ]);
+    expect([readdirSync(directory), readFileSync(join(directory, name), 'utf8')]).toEqual([
+      [name],
+      'precious',
+    ]);
+  },
+);

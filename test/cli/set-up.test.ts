@@ -4,7 +4,7 @@ import { fileURLToPath } from 'node:url';
 import { expect, test } from 'vitest';
 import { tempDir } from '../support/cleanup.js';
 import { keyturn, run } from '../support/cli.js';
-import { FREE_PORTS } from '../support/server.js';
+import { startServer, withFreePorts } from '../support/server.js';
 
 const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 const PKCS11 = ['--pkcs11', 'pkcs11:token=a?module-path=/no/such.so'];
@@ -43,11 +43,26 @@ test.each([
     '"postgres://keyturn:[hidden]@db/keyturn" is not',
   ],
   [['--kubernetes-socket', '@signer'], 78, 'an abstract socket'],
+  [['--kubernetes-socket', 'false'], 78, 'a path or off'],
+  [['--kubernetes-key-set', '--tls-client-ca=ca.pem'], 2, 'has no value before --tls-client-ca'],
+  [['--tls-client-ca', 'a.pem', '--tls-client-ca', 'b.pem'], 2, 'given twice'],
   [['--hsm-timeout', '500ms'], 2, 'from 0.1s to 1h, such as 0.5s'],
 ])('serve refuses %j', async (args, code, message) => {
   const database = ['--database', join(tempDir(), 'keyturn.db')];
-  expect(await keyturn(['serve', ...database, ...PKCS11, ...FREE_PORTS, ...args])).toMatchObject({
+  expect(await keyturn(['serve', ...database, ...PKCS11, ...withFreePorts(...args)])).toMatchObject({
     code,
     stderr: expect.stringContaining(message),
   });
+});
+
+test('a slip in a variable does not silently turn mutual TLS off', async () => {
+  const tls = ['--tls-cert', 'cert.pem', '--tls-key', 'key.pem', '--database', 'none.db'];
+  const env = { KEYTURN_TLS_CLIENT_CA: '' };
+  expect(await keyturn(['serve', ...PKCS11, ...withFreePorts(...tls)], { env })).toMatchObject({
+    code: 78,
+    stderr: expect.stringContaining('KEYTURN_TLS_CLIENT_CA is empty'),
+  });
+  const server = await startServer({ env: { KEYTURN_TLS_CA: 'ca.pem', KEYTURN_SERVICE_HOST: '10.0.0.1' } });
+  expect(server.events('variable.unknown')).toMatchObject([{ name: 'KEYTURN_TLS_CA' }]);
+  expect(server.events('server.listening')).toMatchObject([{ mutual_tls: false }]);
 });

@@ -3,7 +3,7 @@ import { devCommand } from '../../src/cli/dev.js';
 import { readSwitch } from '../../src/cli/flags.js';
 import { serveCommand } from '../../src/cli/serve.js';
 import { keyturn } from '../support/cli.js';
-import { FREE_PORTS } from '../support/server.js';
+import { withFreePorts } from '../support/server.js';
 
 const REQUIRED = {
   KEYTURN_DATABASE: '/absent/db',
@@ -55,7 +55,7 @@ test.each(switches)('serve reads the variable of %s as true or false', async (fl
     vi.stubEnv(variableOf(flag), value);
     expect(readSwitch(undefined, flag)).toBe(expected);
   }
-  const refused = await keyturn(['serve', ...FREE_PORTS], {
+  const refused = await keyturn(['serve', ...withFreePorts()], {
     env: { ...REQUIRED, [variableOf(flag)]: 'maybe' },
   });
   expect(refused).toMatchObject({ code: 78, stderr: `keyturn: ${variableOf(flag)} must be true or false\n` });

@@ -204,7 +204,7 @@ describe('at start-up', () => {
     ['default', /ended with 78.*refuses PS256; use one of RS256, ES256/],
     ['missing', /ended with 78.*--kubernetes-key-set: there is no key set "missing"/],
   ])('the set %s is refused', async (name, message) => {
-    await expect(failureOf([...ARGS, '--kubernetes-key-set', name])).rejects.toThrow(message);
+    await expect(failureOf(ARGS.with(-1, name))).rejects.toThrow(message);
   });
 });
 

@@ -14,7 +14,7 @@ import { beforeAll, describe, expect, test } from 'vitest';
 import { SigningKeyService } from '../../src/gen/keyturn/v1/signing_key_pb.js';
 import { onCleanup, tempDir } from '../support/cleanup.js';
 import { CLI, environment, run } from '../support/cli.js';
-import { FREE_PORTS, startServer, uriOf, type TestServer } from '../support/server.js';
+import { withFreePorts, startServer, uriOf, type TestServer } from '../support/server.js';
 import { pinOf } from '../support/token-tools.js';
 import { scrape } from './scrape.js';
 
@@ -138,7 +138,7 @@ describe('with a pipe as standard output', () => {
     });
     const writer = openSync(fifo, 'w');
     const { token, database } = server.deployment;
-    const args = [CLI, 'serve', '--pkcs11', uriOf(token), '--database', database, ...FREE_PORTS];
+    const args = [CLI, 'serve', '--pkcs11', uriOf(token), '--database', database, ...withFreePorts()];
     const child = spawn(process.execPath, args, {
       env: environment(token.env),
       stdio: ['ignore', writer, withStderr ? writer : 'pipe'],

@@ -35,18 +35,16 @@ const jwtOf = (claims: object = {}, header: object = {}, key: any = pair.private
     .sign(key);
 const whoAmI = (credential: string) => server.rest('GET', '/api/v1/whoami', undefined, { credential });
 
-async function serve(...args: string[]) {
+async function serve(flags: Record<string, string> = {}) {
   await server?.stop();
-  const provided = [
-    '--oidc-issuer',
-    issuer,
-    '--oidc-audience',
-    AUDIENCE,
-    '--oidc-jwks-url',
-    `${issuer}/jwks`,
-  ];
-  const map = ['--oidc-scope-map', 'security=admin, help desk=read,cn=admin\\,ou=groups=read'];
-  server = await startServer({ deployment: server?.deployment, args: [...provided, ...map, ...args] });
+  const args = Object.entries({
+    '--oidc-issuer': issuer,
+    '--oidc-audience': AUDIENCE,
+    '--oidc-jwks-url': `${issuer}/jwks`,
+    '--oidc-scope-map': 'security=admin, help desk=read,cn=admin\\,ou=groups=read',
+    ...flags,
+  }).flat();
+  server = await startServer({ deployment: server?.deployment, args });
 }
 
 beforeAll(async () => {
@@ -161,13 +159,13 @@ test('a reader changes nothing', async () => {
 });
 
 test('the claim may be nested, or have dots in its name', async () => {
-  await serve('--oidc-scope-claim', 'realm.roles');
+  await serve({ '--oidc-scope-claim': 'realm.roles' });
   for (const claims of [{ realm: { roles: ['help desk'] } }, { 'realm.roles': ['help desk'] }])
     expect((await whoAmI(await jwtOf(claims))).body.scopes).toEqual(['read']);
 });
 
 test("Keyturn's own JWTs never qualify, even if it is named as the provider", async () => {
-  await serve('--oidc-scope-claim', 'scope');
+  await serve({ '--oidc-scope-claim': 'scope' });
   await server.admin('PATCH', 'key-sets/default', { issuer });
   const claims = { ...usualClaims(), scope: 'openid security' };
   const own = [];
@@ -188,10 +186,10 @@ test("Keyturn's own JWTs never qualify, even if it is named as the provider", as
 });
 
 test("nor do they if the flags name Keyturn's own issuer and JWKS", async () => {
-  const own = ['--oidc-issuer', server.url, '--oidc-jwks-url', `${server.url}/.well-known/jwks.json`];
+  const own = { '--oidc-issuer': server.url, '--oidc-jwks-url': `${server.url}/.well-known/jwks.json` };
   await server.admin('PATCH', 'key-sets/default', { issuer: server.url });
   const { token } = await server.sign({ ...usualClaims(), iss: server.url });
-  await serve('--listen', server.addresses.http, ...own);
+  await serve({ '--listen': server.addresses.http, ...own });
   const { status, body } = await whoAmI(token);
   expect([status, body.message]).toEqual([401, expect.stringContaining('Keyturn signed')]);
 });

@@ -2,14 +2,14 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { onCleanup } from './cleanup.js';
 import { CLI, environment } from './cli.js';
-import { FREE_PORTS } from './server.js';
+import { withFreePorts } from './server.js';
 
 /** A `keyturn dev` on free ports, once it has printed its calls. `command` starts another copy of Keyturn. */
 export async function startDev(
   args: string[],
   { cwd, command = [process.execPath, CLI] }: { cwd?: string; command?: string[] } = {},
 ) {
-  const child = spawn(command[0], [...command.slice(1), 'dev', ...FREE_PORTS, ...args], {
+  const child = spawn(command[0], [...command.slice(1), 'dev', ...withFreePorts(...args)], {
     cwd,
     env: environment(),
     stdio: ['ignore', 'ignore', 'pipe'],

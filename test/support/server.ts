@@ -29,7 +29,11 @@ export interface StartOptions {
   logFile?: string;
 }
 
-export const FREE_PORTS = ['--listen', '127.0.0.1:0', '--grpc-listen', '127.0.0.1:0'];
+/** The flags, and a free port for each listener that they do not name. */
+export function withFreePorts(...args: string[]) {
+  const unnamed = ['--listen', '--grpc-listen'].filter((flag) => !args.includes(flag));
+  return [...unnamed.flatMap((flag) => [flag, '127.0.0.1:0']), ...args];
+}
 
 export function uriOf({ uri }: SoftHsmToken) {
   const path = Object.entries(uri.attributes).map(([name, value]) => `${name}=${encodeURIComponent(value)}`);
@@ -73,7 +77,7 @@ export class TestServer {
   ) {
     const { token, database } = deployment;
     const { args = [], env, nodeArgs = [], logFile } = options;
-    const command = [...nodeArgs, CLI, 'serve', '--pkcs11', uriOf(token), ...FREE_PORTS, ...args];
+    const command = [...nodeArgs, CLI, 'serve', '--pkcs11', uriOf(token), ...withFreePorts(...args)];
     this.process = spawn(process.execPath, command, {
       env: environment({ ...token.env, KEYTURN_DATABASE: database, ...env }),
       stdio: ['ignore', logFile ? openSync(logFile, 'w') : 'pipe', 'pipe'],

@@ -3,6 +3,7 @@ import { MAX_PER_PAGE } from '../../core/limits.js';
 import { printable, snakeCase } from '../../core/text.js';
 import { usage } from '../exit.js';
 import { wholeNumber, withFlags } from '../flags.js';
+import { ListOption } from '../slips.js';
 import { note, print } from '../terminal.js';
 import { Api, type Answer, type Query } from './api.js';
 import { connectionFlags, connectionOf } from './connection.js';
@@ -42,8 +43,6 @@ export function textFlag(flags: string, description: string): Option {
 export function numberFlag(flags: string, description: string, most = 2 ** 31 - 1): Option {
   return new Option(flags, description).argParser(wholeNumber(1, most));
 }
-
-class ListOption extends Option {}
 
 /** May be repeated. Commas separate values only where no value can hold one. */
 export function listFlag(flags: string, description: string, { commas = false } = {}): Option {
@@ -128,19 +127,6 @@ export async function listPage<Item>(
   return result(answer, () => plain(data));
 }
 
-/** Commander keeps the last of two values, and takes the next flag for one that is missing. */
-function refuseSlips(command: Command): void {
-  for (const option of command.options.filter(({ required }) => required)) {
-    const flag = `--${option.name()}`;
-    let given = 0;
-    command.on(`option:${option.name()}`, (value: string) => {
-      if (++given > 1 && !(option instanceof ListOption)) throw usage(`${flag} is given twice; give it once`);
-      if (command.options.some(({ long }) => long === value) && !process.argv.includes(`${flag}=${value}`))
-        throw usage(`${flag} has no value before ${value}; if that is the value, write ${flag}=${value}`);
-    });
-  }
-}
-
 /** A command that calls the API. */
 export function remoteCommand<Flags>(definition: Definition<Flags>): Command {
   const [name, argument] = definition.usage.split(' ');
@@ -150,7 +136,6 @@ export function remoteCommand<Flags>(definition: Definition<Flags>): Command {
     .addHelpText('after', `\nExample:\n  ${definition.examples.join('\n  ')}`);
   if (argument) command.argument(argument, '', notEmpty);
   withFlags(command.optionsGroup('Connection (the credential comes from KEYTURN_TOKEN):'), connectionFlags());
-  refuseSlips(command);
   return command.action(async () => {
     const flags = command.opts<Flags & { json?: boolean }>();
     const outcome = await definition.run(new Api(await connectionOf(command)), flags, command.args[0] ?? '');

@@ -1,12 +1,29 @@
-import { readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { systemCodeOf } from '../core/errors.js';
+import { ConfigError, systemCodeOf } from '../core/errors.js';
 import { quote } from '../core/text.js';
 import { isRunning } from '../service/pid.js';
 
 function isAnotherProcess(pid: number): boolean {
   // A restarted container gives out the same ids again.
   return pid > 0 && pid !== process.pid && pid !== process.ppid && isRunning(pid);
+}
+
+const MARK = 'dev-only';
+const WRITTEN = ['keyturn.db', 'admin-token', 'pin', 'softhsm2.conf', 'tokens'];
+
+/** Refuses a directory that may be a real service's: dev would replace its PIN, its admin and its active key. */
+export function claimDirectory(directory: string): void {
+  if (existsSync(join(directory, MARK))) return;
+  const foreign = WRITTEN.find((name) => existsSync(join(directory, name)));
+  if (foreign !== undefined) {
+    throw new ConfigError(
+      `${quote(directory)} holds ${foreign}, which keyturn dev did not make and would change; pass another --data-dir`,
+    );
+  }
+  writeFileSync(join(directory, MARK), 'keyturn dev made the files here, and may replace them.\n', {
+    flush: true,
+  });
 }
 
 /** Holds the directory until this process ends: two logins at once can damage a SoftHSM token. */
