@@ -187,7 +187,7 @@ test('the audit trail is paged, and filters by set', async () => {
   const main = tab.page.getByRole('main');
   await tab.page.getByLabel('Key set').selectOption('audited');
   await textOf(main).toContain('1–25 of 28');
-  await textOf(main).toContain('key_set.updated audited admin change 25 default_ttl 24 → 25');
+  await textOf(main).toContain('key_set.updated audited admin change 25 default_ttl 24s → 25s');
   await tab.button('Older').click();
   await textOf(main).toContain(`key.activated ${short(key)} in audited admin`);
 });
