@@ -47,6 +47,8 @@ export interface KeysParts {
   maker: KeyMaker;
   scheduler: Scheduler;
   hsm: Hsm;
+  /** Has the token searched for the key, for as long as it is published. */
+  lookFor: (id: string) => void;
   /** Throws if the set cannot have a key of that algorithm. */
   checkUsable: (setName: string, algorithm: AlgorithmName) => void;
 }
@@ -91,8 +93,10 @@ export class Keys {
     checkActivation(ring, key, this.parts.keyring.moment, true);
     this.parts.checkUsable(ring.set.name, key.algorithm);
     await this.parts.hsm.prove(key).catch((error: unknown) => {
-      const mayBeLate = this.parts.store.shared && key.state === 'pending';
-      if (!mayBeLate || !(error instanceof KeyturnError) || error.code !== 'failed_precondition') throw error;
+      const isMissing = error instanceof KeyturnError && error.code === 'failed_precondition';
+      if (!isMissing || !this.parts.store.shared) throw error;
+      // It may be late, even if another replica has already retired it.
+      this.parts.lookFor(key.id);
       throw unavailable(`${error.message}; this replica keeps looking, so try again or ask another`);
     });
     let warnings: (string | undefined)[] = [];

@@ -1,7 +1,7 @@
 import type { AlgorithmName } from '../core/algorithms.js';
 import { ConfigError, conflict, messageOf } from '../core/errors.js';
 import type { Log } from '../core/log.js';
-import { pendingKeys, type Key, type KeySet, type Ring } from '../core/ring.js';
+import { pendingKeys, publishedKeys, type Key, type KeySet, type Ring } from '../core/ring.js';
 import { quote } from '../core/text.js';
 import { successor } from '../core/timing.js';
 import { Hsm } from '../hsm/hsm.js';
@@ -45,6 +45,8 @@ export class Service {
   readonly kubernetesRpcs: Rpc[];
   /** Set when the process begins to stop, so that it turns unready first. */
   stopping = false;
+  /** The ids of keys that Activate did not find in this replica's token. */
+  private readonly sought = new Set<string>();
 
   constructor(
     readonly store: Store,
@@ -59,7 +61,11 @@ export class Service {
     const scheduler = (this.scheduler = new Scheduler(keyring, editor, maker, sweeper, hsm, log));
     const checkUsable = (setName: string, algorithm: AlgorithmName): void =>
       this.checkUsable(setName, algorithm);
-    this.keys = new Keys({ store, keyring, editor, maker, scheduler, hsm, checkUsable });
+    const lookFor = (id: string): void => {
+      this.sought.add(id);
+      this.needKeys();
+    };
+    this.keys = new Keys({ lookFor, store, keyring, editor, maker, scheduler, hsm, checkUsable });
     this.clients = new Clients(editor);
     this.metrics = new Metrics(keyring, hsm, () => this.problems.length === 0);
     this.signer = new Signer(keyring, hsm, this.metrics, log);
@@ -68,12 +74,7 @@ export class Service {
     );
     this.kubernetesRpcs =
       options.kubernetesKeySet === undefined ? [] : kubernetesRpcs(this, options.kubernetesKeySet);
-    keyring.onChange(() => {
-      // A replica's token may show another's keys late, so it looks for each one that is waiting to sign.
-      const waiting = (ring: Ring): Key | Key[] =>
-        store.shared ? pendingKeys(ring) : (successor(ring) ?? []);
-      hsm.need(keyring.liveViews().flatMap(({ ring, active }) => [active ?? [], waiting(ring)].flat()));
-    });
+    keyring.onChange(() => this.needKeys());
   }
 
   /** Why the service is not ready, a sentence each. */
@@ -151,5 +152,18 @@ export class Service {
         `the token cannot sign with ${algorithm}; it offers ${known.join(', ') || 'no JWS algorithm'}`,
       );
     }
+  }
+
+  /** A replica's token may show another's keys late, so it looks for each one that is waiting to sign. */
+  private needKeys(): void {
+    const waiting = (ring: Ring): Key | Key[] =>
+      this.store.shared
+        ? publishedKeys(ring).filter(
+            ({ id, state }) => state === 'pending' || (state === 'retired' && this.sought.has(id)),
+          )
+        : (successor(ring) ?? []);
+    this.hsm.need(
+      this.keyring.liveViews().flatMap(({ ring, active }) => [active ?? [], waiting(ring)].flat()),
+    );
   }
 }

@@ -132,6 +132,21 @@ test('and starts a module again that shows new keys only then, also for Activate
   await expect.poll(() => b.server.events('jwt.signed').map(({ kid }) => kid)).toEqual([key.kid]);
 });
 
+test('and for a roll-back to a key that came and went before its module showed it', async () => {
+  b.hsm.set({ hideObjects: true });
+  const key = await a.server.activeKey();
+  await a.server.activeKey();
+  await catchUp(b);
+  const path = `/api/v1/admin/signing-keys/${key.id}/activate`;
+  expect((await b.server.rest('POST', path)).status).toBe(503);
+  const logged = (event: string) => () => b.server.events(event).map(({ key_id }) => key_id);
+  await expect.poll(logged('key.check_failed')).toContain(key.id);
+  b.hsm.heal();
+  await expect.poll(logged('key.check_passed')).toContain(key.id);
+  await whenAvailable(() => b.server.ok('POST', path));
+  await expectSigningWith(key.kid, [b]);
+});
+
 test('racing activations leave one active key, and racing Rotates schedule one rotation', async () => {
   await a.server.admin('POST', 'key-sets', { name: 'race', algorithm: 'ES256' });
   // SoftHSM itself may miss a key that another process makes at the same moment, until the replica looks again.
