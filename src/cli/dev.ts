@@ -97,7 +97,6 @@ export function devCommand(): Command {
         import('./run-service.js'),
       ]);
       await runService({
-        flags,
         command,
         database: join(flags.dataDir, 'keyturn.db'),
         create: true,

@@ -11,8 +11,8 @@ import { JsonLog } from './log.js';
 import { serverOptions, type ServerFlags } from './server-flags.js';
 
 export interface RunOptions {
+  /** Has `serverFlags`, parsed. */
   command: Command;
-  flags: ServerFlags;
   database: string;
   /** Whether a SQLite file that does not exist is made. */
   create: boolean;
@@ -41,7 +41,8 @@ function stopSignal(): Promise<string> {
 
 /** Runs Keyturn until a signal stops it. Rejects if it cannot start. */
 export async function runService(options: RunOptions): Promise<void> {
-  const { flags, hsm, maxStaleness } = options;
+  const { command, hsm, maxStaleness } = options;
+  const flags = command.opts<ServerFlags>();
   const settings = serverOptions(flags);
   checkServerOptions(settings);
   for (const flag of HEAP_FLAGS) setFlagsFromString(flag);
@@ -54,7 +55,7 @@ export async function runService(options: RunOptions): Promise<void> {
 
   const store = await Store.open(options.database, { create: options.create });
   const log = new JsonLog();
-  for (const name of mistypedVariables(options.command))
+  for (const name of mistypedVariables(command))
     log.warn('variable.unknown', { name, message: 'no flag reads it; check its spelling' });
   const kubernetesKeySet = settings.addresses.kubernetes && flags.kubernetesKeySet;
   const service = new Service(store, { hsm, maxStaleness, kubernetesKeySet }, log);

@@ -39,7 +39,6 @@ export function serveCommand(): Command {
       const hsm = { ...tokenOptions(flags), ...hsmOptions(flags) };
       const { runService } = await import('./run-service.js');
       await runService({
-        flags,
         command,
         database: flags.database,
         create: false,

@@ -1,4 +1,5 @@
 import { KeyturnError } from './error.js';
+import type { CallOptions } from './types.js';
 
 /** The longest wait that a timer can hold. */
 const LONGEST_MS = 2 ** 31 - 1;
@@ -27,8 +28,10 @@ export function checkArray(what: string, value: unknown): void {
   if (!Array.isArray(value)) throw invalid(`${what} must be an array`);
 }
 
-export function checkSignal(signal: AbortSignal | undefined): void {
+export function checkCallOptions<Options extends CallOptions>(options: Options): Options {
+  const { signal } = checkObject('the options', options);
   // Not by instanceof, since it may come from another realm.
   if (signal !== undefined && typeof (signal as Partial<AbortSignal> | null)?.addEventListener !== 'function')
     throw invalid("signal must be an AbortSignal, such as a controller's .signal");
+  return options;
 }

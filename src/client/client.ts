@@ -7,7 +7,7 @@ import {
   type SignRequest,
 } from '../gen/keyturn/v1/signing_key_pb.js';
 import { Channel, errorFrom } from './channel.js';
-import { checkArray, checkNoOthers, checkObject, checkSignal, checkTimeout } from './checks.js';
+import { checkArray, checkCallOptions, checkNoOthers, checkObject, checkTimeout } from './checks.js';
 import { KeyturnError, type ErrorCode } from './error.js';
 import { requestOf } from './request.js';
 import { retry } from './retry.js';
@@ -37,8 +37,7 @@ export class KeyturnClient {
 
   /** `claims` is a plain object of JSON values. Any other value is refused, never converted. */
   async sign(claims: object, options: SignOptions & CallOptions = {}): Promise<SignedJwt> {
-    const { timeoutMs = this.#timeoutMs, signal, ...wishes } = checkObject('the options', options);
-    checkSignal(signal);
+    const { timeoutMs = this.#timeoutMs, signal, ...wishes } = checkCallOptions(options);
     const deadline = performance.now() + checkTimeout(timeoutMs);
     const request = requestOf({ ...wishes, claims });
     const { answer } = await retry(
@@ -51,8 +50,7 @@ export class KeyturnClient {
 
   /** Signs up to 1,000 JWTs in one call. There is a result for each entry, in order: a JWT or an `error`. */
   async signBatch(entries: readonly BatchEntry[], options: CallOptions = {}): Promise<BatchResult[]> {
-    const { timeoutMs = this.#timeoutMs, signal, ...others } = checkObject('the options', options);
-    checkSignal(signal);
+    const { timeoutMs = this.#timeoutMs, signal, ...others } = checkCallOptions(options);
     checkArray('the entries', entries);
     checkNoOthers(others);
     const deadline = performance.now() + checkTimeout(timeoutMs);

@@ -120,10 +120,11 @@ export class Clients {
     const client = await this.editor.editClient(author, async (transaction) => {
       const { now } = transaction;
       const before = await findClient(transaction, id);
+      const runningUntil = before.previousExpiresAt ?? 0;
       // As after a lost answer: the credential in use would stop at once, for one that nobody has.
-      if (overlap !== 0 && (before.previousExpiresAt ?? 0) > now) {
+      if (overlap !== 0 && runningUntil > now) {
         throw conflict(
-          `an overlap runs until ${rfc3339(before.previousExpiresAt ?? 0)}, and another would end it now; ` +
+          `an overlap runs until ${rfc3339(runningUntil)}, and another would end it now; ` +
             'wait, or replace without an overlap to end both credentials',
         );
       }

@@ -59,8 +59,9 @@ export async function activationRisk(api: Api, key: Key): Promise<string | undef
 export async function revocationRisk(api: Api, key: Key, replace: boolean): Promise<string | undefined> {
   const start = `Key ${quote(key.kid)} of key set ${quote(key.key_set)} will leave the JWKS for good.`;
   const rejected = 'Verifiers will reject its JWTs as their caches refresh.';
-  if (key.state === 'PENDING')
-    return `${start} ${key.adopted ? `It was adopted, so it may have signed elsewhere. ${rejected}` : 'It has signed nothing.'}`;
+  if (key.state === 'PENDING' && key.adopted)
+    return `${start} It was adopted, so it may have signed elsewhere. ${rejected}`;
+  if (key.state === 'PENDING') return `${start} It has signed nothing.`;
   if (key.state !== 'ACTIVE') return key.state === 'RETIRED' ? `${start} ${rejected}` : undefined;
   if (!replace) return `${start} ${rejected} No key takes over at once, so the set stops signing.`;
   const [heir] = await keysIn(api, key.key_set, 'PENDING');

@@ -17,7 +17,7 @@ import {
 } from './command.js';
 import { details, indented, showTime, table } from './format.js';
 import { keyWithKid } from './key-lookup.js';
-import type { AuditEvent, Client, Status } from './shapes.js';
+import type { AuditEvent, Client, Page, Status } from './shapes.js';
 
 const EVENTS = adminPath('audit-events');
 
@@ -49,7 +49,7 @@ async function timeOf(api: Api, text: string | undefined): Promise<string | unde
 /** Events name a set by its name, and a key or a client by its id. */
 async function targetOf(api: Api, name: string): Promise<string> {
   const [direct, key, [client]] = await Promise.all([
-    api.get<{ data: AuditEvent[] }>(EVENTS, {
+    api.get<Page<AuditEvent>>(EVENTS, {
       'filter[target]': isUuid(name) ? name.toLowerCase() : name,
       per_page: '1',
     }),
