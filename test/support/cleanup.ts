@@ -1,4 +1,5 @@
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdtempSync, writeFileSync } from 'node:fs';
+import { rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 
@@ -23,7 +24,8 @@ export async function cleanUp() {
 
 export function tempDir() {
   const directory = mkdtempSync(join(tmpdir(), 'keyturn-'));
-  onCleanup(() => rmSync(directory, { recursive: true, force: true, maxRetries: 5 }));
+  // The host of a killed server may still finish a key in here. Unlike rmSync, rm lists the files anew at each retry.
+  onCleanup(() => rm(directory, { recursive: true, force: true, maxRetries: 20 }));
   return directory;
 }
 
