@@ -2,7 +2,7 @@ import type { Client } from './clients.js';
 import { rfc3339 } from './clock.js';
 import { sameJson, type Json, type JsonObject } from './json.js';
 import type { Key, Ring } from './ring.js';
-import { DURATION_SETTINGS } from './settings.js';
+import { DURATION_SETTINGS, type Settings } from './settings.js';
 import { snakeCase } from './text.js';
 import { isEarly, isReady, nextActivation, readyAt, type Moment } from './timing.js';
 
@@ -34,10 +34,10 @@ export function systemAuthor(name: 'scheduler' | 'init' | 'dev', reason: string 
 }
 
 /** Names and durations as the API writes them. */
-function spelt(fields: object): JsonObject {
+function spelt<T extends object>(fields: T, durations: readonly (keyof T)[] = []): JsonObject {
   return Object.fromEntries(
     Object.entries(fields).map(([name, value]: [string, Json]) => {
-      const isDuration = typeof value === 'number' && DURATION_SETTINGS.some((each) => each === name);
+      const isDuration = typeof value === 'number' && durations.some((each) => each === name);
       return [snakeCase(name), isDuration ? `${value}s` : value];
     }),
   );
@@ -49,10 +49,11 @@ function differences(before: JsonObject, after: JsonObject): JsonObject {
 }
 
 function setChanges(before: Ring | undefined, { set }: Ring): [string, JsonObject][] {
-  if (!before) return [['key_set.created', spelt(set.settings)]];
+  const shown = (settings: Settings): JsonObject => spelt(settings, DURATION_SETTINGS);
+  if (!before) return [['key_set.created', shown(set.settings)]];
   if (set.deletedAt !== before.set.deletedAt) return [['key_set.deleted', {}]];
   if (set.settings === before.set.settings) return [];
-  return [['key_set.updated', differences(spelt(before.set.settings), spelt(set.settings))]];
+  return [['key_set.updated', differences(shown(before.set.settings), shown(set.settings))]];
 }
 
 function keyChanges(before: Ring, after: Ring, key: Key, moment: Moment): [string, JsonObject][] {
@@ -104,7 +105,7 @@ function shownOf({ name, scopes, policy, expiresAt, certificateName }: Client): 
   return spelt({
     name,
     scopes,
-    policy: policy && spelt(policy),
+    policy: policy && spelt(policy, ['maxTtl']),
     expiresAt: expiresAt && rfc3339(expiresAt),
     certificateName,
   });

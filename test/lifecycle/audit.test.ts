@@ -69,7 +69,7 @@ test('every change to a client has its event, without a credential', async () =>
     scopes: ['sign'],
     reason: 'a',
   });
-  await server.admin('PATCH', 'clients/shop', { scopes: ['read'], reason: 'b' });
+  await server.admin('PATCH', 'clients/shop', { scopes: ['read'], policy: { max_ttl: '2m' }, reason: 'b' });
   await server.admin('PATCH', 'clients/shop', { scopes: ['read'], reason: 'changes nothing' });
   const replaced = await server.admin('POST', 'clients/shop/replace-credential', {
     reason: `${token} leaked`,
@@ -78,7 +78,11 @@ test('every change to a client has its event, without a credential', async () =>
   const events = await everyEvent(`filter[target]=${id}&order[created_at]=asc`);
   expect(events).toMatchObject([
     { actor: 'admin', action: 'client.created', reason: 'a', details: { client: 'shop', scopes: ['sign'] } },
-    { action: 'client.updated', reason: 'b', details: { scopes: { from: ['sign'], to: ['read'] } } },
+    {
+      action: 'client.updated',
+      reason: 'b',
+      details: { scopes: { from: ['sign'], to: ['read'] }, policy: { to: { max_ttl: '120s' } } },
+    },
     { action: 'client.credential_replaced', reason: '[hidden] leaked' },
     { action: 'client.deleted', reason: 'd', details: { client: 'shop' } },
   ]);
