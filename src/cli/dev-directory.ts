@@ -2,6 +2,7 @@ import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { ConfigError, systemCodeOf } from '../core/errors.js';
 import { quote } from '../core/text.js';
+import { TOKEN_FILES } from '../hsm/softhsm.js';
 import { isRunning } from '../service/pid.js';
 
 function isAnotherProcess(pid: number): boolean {
@@ -9,8 +10,9 @@ function isAnotherProcess(pid: number): boolean {
   return pid > 0 && pid !== process.pid && pid !== process.ppid && isRunning(pid);
 }
 
+export const DEV_FILES = { database: 'keyturn.db', credential: 'admin-token' };
+const WRITTEN = [...Object.values(DEV_FILES), ...Object.values(TOKEN_FILES)];
 const MARK = 'dev-only';
-const WRITTEN = ['keyturn.db', 'admin-token', 'pin', 'softhsm2.conf', 'tokens'];
 
 /** Refuses a directory that may be a real service's: dev would replace its PIN, its admin and its active key. */
 export function claimDirectory(directory: string): void {

@@ -11,7 +11,7 @@ import { decodeText, printable, quote } from '../core/text.js';
 import { openSoftHsmToken } from '../hsm/softhsm.js';
 import type { Server } from '../server/server.js';
 import type { Service } from '../service/service.js';
-import { claimDirectory, lockDirectory } from './dev-directory.js';
+import { DEV_FILES, claimDirectory, lockDirectory } from './dev-directory.js';
 import { flag, withFlags } from './flags.js';
 import { hsmFlags, hsmOptions, type HsmFlags } from './hsm-flags.js';
 import { serverFlags, type ServerFlags } from './server-flags.js';
@@ -91,14 +91,14 @@ export function devCommand(): Command {
       claimDirectory(flags.dataDir);
       lockDirectory(flags.dataDir);
       // Absolute, since the other terminal may be in another directory.
-      const credentialFile = resolve(flags.dataDir, 'admin-token');
+      const credentialFile = resolve(flags.dataDir, DEV_FILES.credential);
       const [token, { runService }] = await Promise.all([
         openSoftHsmToken(flags.dataDir, 'keyturn-dev'),
         import('./run-service.js'),
       ]);
       await runService({
         command,
-        database: join(flags.dataDir, 'keyturn.db'),
+        database: join(flags.dataDir, DEV_FILES.database),
         create: true,
         hsm: { ...token, ...hsmOptions(flags) },
         maxStaleness: 0,

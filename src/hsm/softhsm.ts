@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { existsSync } from 'node:fs';
 import { mkdir, readdir, writeFile } from 'node:fs/promises';
-import { join, resolve } from 'node:path';
+import { resolve } from 'node:path';
 import { ConfigError, messageOf } from '../core/errors.js';
 import { HostProcess } from './host-process.js';
 import type { Pkcs11Uri } from './uri.js';
@@ -13,6 +13,9 @@ const MODULES = [
   '/opt/homebrew/lib/softhsm/libsofthsm2.so',
 ];
 const PROVISION_MS = 30_000;
+
+/** All that a token keeps in its directory. */
+export const TOKEN_FILES = { tokens: 'tokens', pin: 'pin', settings: 'softhsm2.conf', ready: 'token-ready' };
 
 export interface SoftHsmToken {
   uri: Pkcs11Uri & { pinFile: string };
@@ -31,10 +34,10 @@ function findSoftHsm(): string {
 /** Makes or reopens a SoftHSM token whose files, PIN included, are all under `directory`. */
 export async function openSoftHsmToken(directory: string, label: string): Promise<SoftHsmToken> {
   const modulePath = findSoftHsm();
-  const tokens = resolve(directory, 'tokens');
-  const pinFile = resolve(directory, 'pin');
-  const env = { SOFTHSM2_CONF: resolve(directory, 'softhsm2.conf') };
-  const ready = join(directory, 'token-ready');
+  const tokens = resolve(directory, TOKEN_FILES.tokens);
+  const pinFile = resolve(directory, TOKEN_FILES.pin);
+  const env = { SOFTHSM2_CONF: resolve(directory, TOKEN_FILES.settings) };
+  const ready = resolve(directory, TOKEN_FILES.ready);
   if (/[#=\n]/.test(tokens)) {
     throw new ConfigError(
       'SoftHSM cannot use a directory with #, = or a line break in its path; choose another',
