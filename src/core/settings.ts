@@ -50,6 +50,7 @@ export const DURATION_SETTINGS = [
 ] as const;
 
 const MOST_PUBLISHED_KEYS = 1000;
+const JWKS_PATH = '/.well-known/jwks.json';
 
 export function checkSetName(name: string): string {
   if (!/^[a-z0-9][a-z0-9_-]{0,62}$/.test(name)) {
@@ -71,6 +72,24 @@ function checkIssuer(issuer: string): void {
   if (/^https?:/i.test(issuer) && /[?#]|^[^/]*\/\/[^/]*@/.test(issuer)) {
     throw invalid('issuer must have no query, fragment or user name');
   }
+}
+
+/** Where the discovery document sends verifiers. Undefined if the issuer is no URL, and so there is no document. */
+export function discoveredJwksUri({ issuer }: Settings): string | undefined {
+  if (issuer === null || !/^https?:/i.test(issuer)) return undefined;
+  return `${issuer.replace(/\/+$/, '')}${JWKS_PATH}`;
+}
+
+/** Only a proxy can put a set's keys under an issuer that does not end as the set's own address does. */
+export function discoveryWarning(name: string, settings: Settings): string | undefined {
+  const uri = discoveredJwksUri(settings);
+  if (uri === undefined) return undefined;
+  const served = /\/sets\/([^/]+)$/.exec(uri.slice(0, -JWKS_PATH.length))?.[1] ?? DEFAULT_SET;
+  if (served === name) return undefined;
+  return (
+    `discovery sends verifiers to ${quote(uri)}, and on Keyturn that path has the keys of key set ${quote(served)}; ` +
+    `end the issuer with /sets/${name}, or have a proxy serve /sets/${name}${JWKS_PATH} there`
+  );
 }
 
 function checkAgreement(settings: Settings): void {

@@ -1,6 +1,6 @@
 import type { OutgoingHttpHeaders } from 'node:http';
 import { KeyturnError } from '../core/errors.js';
-import { DEFAULT_SET } from '../core/settings.js';
+import { DEFAULT_SET, discoveredJwksUri } from '../core/settings.js';
 import { quote } from '../core/text.js';
 import { SigningKeyService } from '../gen/keyturn/v1/signing_key_pb.js';
 import type { Keyring } from '../service/keyring.js';
@@ -11,7 +11,6 @@ import type { Page, Pages } from './site.js';
 
 export const GET_JWKS = SigningKeyService.method.getJwks;
 
-const JWKS_FILE = 'jwks.json';
 const ANY_ORIGIN = { 'access-control-allow-origin': '*' };
 const NO_CACHE = { 'cache-control': 'no-cache' };
 const PREFLIGHT = {
@@ -55,7 +54,9 @@ function discoveryPage(keyring: Keyring): Page {
   return (_request, response, variables) => {
     const view = keyring.get(variables.key_set ?? DEFAULT_SET);
     const { name, settings } = view.ring.set;
-    if (!settings.issuer || !/^https?:/i.test(settings.issuer)) {
+    // Never from the Host header, which a stranger could plant in a shared cache.
+    const jwksUri = discoveredJwksUri(settings);
+    if (jwksUri === undefined) {
       throw new KeyturnError(
         'not_found',
         `key set ${quote(name)} has no discovery document; give it a URL as issuer`,
@@ -63,8 +64,7 @@ function discoveryPage(keyring: Keyring): Page {
     }
     const document = {
       issuer: settings.issuer,
-      // Never from the Host header, which a stranger could plant in a shared cache.
-      jwks_uri: `${settings.issuer.replace(/\/+$/, '')}/.well-known/${JWKS_FILE}`,
+      jwks_uri: jwksUri,
       response_types_supported: ['id_token'],
       subject_types_supported: ['public'],
       id_token_signing_alg_values_supported: [
@@ -81,7 +81,7 @@ export function publicPages(keyring: Keyring): Pages {
   const preflight: Page = (_request, response) => finish(response, 204, PREFLIGHT);
   const documents = bindingsOf(GET_JWKS).flatMap(({ path }): Pages => [
     ['GET', path, jwks],
-    ['GET', path.replace(JWKS_FILE, 'openid-configuration'), discovery],
+    ['GET', path.replace('jwks.json', 'openid-configuration'), discovery],
   ]);
   return [
     ...documents,

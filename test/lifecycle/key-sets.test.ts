@@ -128,6 +128,18 @@ test('what GET returns can be sent back, changed or not, or made into a new set'
   expect(copy).toEqual({ ...read, name: 'copy', ...TIMES });
 });
 
+test("an issuer under which discovery would find another set's keys draws a warning", async () => {
+  const warning = async (method: string, path: string, body: object) =>
+    (await server.rest(method, `${ADMIN}/${path}`, body)).headers.get(WARNING);
+  const origin = 'https://auth.example.com';
+  expect(await warning('POST', 'key-sets', { name: 'shop', issuer: origin })).toContain('key set "default"');
+  const update = (body: object) => warning('PATCH', 'key-sets/shop', body);
+  expect(await update({ default_ttl: '1m' })).toBeNull();
+  expect(await update({ issuer: `${origin}/sets/till` })).toContain('key set "till"');
+  for (const issuer of [`${origin}/keyturn/sets/shop/`, 'urn:shop'])
+    expect(await update({ issuer })).toBeNull();
+});
+
 test('each set has its own keys, issuer, JWKS and discovery document', async () => {
   const issuer = 'https://auth.example.com/sets/partners';
   const partners = await TestSet.create(server, { issuer, jwks_max_age: '1m', default_ttl: '2m' });

@@ -10,6 +10,7 @@ import { publishedKeys, type KeySet, type Ring } from '../../core/ring.js';
 import {
   DEFAULT_SETTINGS,
   DURATION_SETTINGS,
+  discoveryWarning,
   keysNeededToRotate,
   type Settings,
   type SettingsChange,
@@ -57,6 +58,11 @@ function warnOfRoom({ settings }: KeySet, call: Call): void {
   );
 }
 
+function warnOfDiscovery({ name, settings }: KeySet, call: Call): void {
+  const warning = discoveryWarning(name, settings);
+  if (warning) call.warn(warning);
+}
+
 export function keySetRpcs(service: Service): Rpc[] {
   const { store, keyring, editor } = service;
 
@@ -78,6 +84,7 @@ export function keySetRpcs(service: Service): Rpc[] {
         return ring;
       });
       warnOfRoom(set, call);
+      warnOfDiscovery(set, call);
       return show(set);
     },
     async update({ name, keySet = create(KeySetSchema), updateMask, reason }, call) {
@@ -92,7 +99,8 @@ export function keySetRpcs(service: Service): Rpc[] {
       });
       const { set } = updated;
       warnOfRoom(set, call);
-      const { algorithm } = set.settings;
+      const { algorithm, issuer } = set.settings;
+      if (issuer !== before.settings.issuer) warnOfDiscovery(set, call);
       const warning = algorithm !== before.settings.algorithm && algorithmWarning(updated, algorithm);
       if (warning) call.warn(warning);
       if (set.oldCacheUntil > before.oldCacheUntil) {
