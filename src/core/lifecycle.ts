@@ -59,10 +59,12 @@ export function checkActivation(ring: Ring, key: Key, moment: Moment, force: boo
   const risk =
     `key ${key.id} has been published for less than publish_delay, ` +
     `so verifiers may reject its JWTs until ${rfc3339(readyAt(ring, key, moment))}`;
+  // Rotate never goes back to a retired key.
+  const advice = key.state === 'pending' ? `${risk}; Rotate waits for them` : risk;
   if (ring.set.settings.strictActivation && !force) {
-    throw conflict(`${risk}, and the set has strict_activation; use Rotate, wait, or pass force`);
+    throw conflict(`${advice}. The set has strict_activation, so wait, or pass force`);
   }
-  return `${risk}; Rotate waits for them`;
+  return advice;
 }
 
 function retirement({ set }: Ring, longestTtl: number, { now, staleness }: Moment): Partial<Key> {

@@ -163,6 +163,8 @@ describe.concurrent('in real time', () => {
       'less than publish_delay',
     );
     expect((await set.sign()).kid).toBe(third.kid);
+    const back = (await set.activate(first)).body.message;
+    expect([back.includes('strict_activation'), back.includes('Rotate')]).toEqual([true, false]);
   });
 
   test('published_until allows for the longest max_ttl under which the key signed', async ({ expect }) => {

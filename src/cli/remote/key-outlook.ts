@@ -51,7 +51,7 @@ export async function activationRisk(api: Api, key: Key): Promise<string | undef
   if (!ready || (await keysIn(api, key.key_set, 'ACTIVE')).length === 0) return undefined;
   return (
     `Verifiers may not have key ${quote(key.kid)} yet, and may reject its JWTs. ` +
-    `It is safe to activate ${ready}; "keyturn keys rotate" waits for that.`
+    `It is safe to activate ${ready}${key.state === 'PENDING' ? '; "keyturn keys rotate" waits for that' : ''}.`
   );
 }
 
