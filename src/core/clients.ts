@@ -42,6 +42,15 @@ export function checkScopes(names: readonly string[]): Scope[] {
   return [...new Set(names as Scope[])];
 }
 
+function checkCertificateName(name: string): void {
+  const isDnsOrUri = /^[\w.*-]+$|^(?!DNS:|URI:)[a-zA-Z][a-zA-Z\d+.-]*:[\x21-\x7e]+$/.test(name);
+  if (isDnsOrUri && name.length <= 1024) return;
+  throw invalid(
+    'certificate_name must be a URI or DNS name as a certificate holds it: ' +
+      'up to 1,024 ASCII characters, no spaces, and no CN=, DNS: or URI: in front',
+  );
+}
+
 /** Checks a profile. `before` is the client as it stands, if it exists. */
 export function checkProfile(profile: ClientProfile, now: number, before?: Client): void {
   const { name, policy, expiresAt, certificateName } = profile;
@@ -54,11 +63,7 @@ export function checkProfile(profile: ClientProfile, now: number, before?: Clien
   if (expiresAt !== null && expiresAt !== before?.expiresAt && expiresAt <= now) {
     throw invalid('expires_at is in the past; to stop a client now, delete it');
   }
-  if (certificateName !== null && !/^[\x21-\x7e]{1,1024}$/.test(certificateName)) {
-    throw invalid(
-      'certificate_name must be a URI or DNS name as a certificate holds it: up to 1,024 ASCII characters, no spaces',
-    );
-  }
+  if (certificateName !== null) checkCertificateName(certificateName);
 }
 
 export function changeClient(client: Client, { policy, ...rest }: ProfileChange, now: number): Client {

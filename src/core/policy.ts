@@ -3,6 +3,7 @@ import { checkDuration } from './duration.js';
 import { KeyturnError, invalid } from './errors.js';
 import { merged, sameJson, type Json, type JsonObject } from './json.js';
 import { MAX_CLAIMS_BYTES } from './limits.js';
+import { checkSetName } from './settings.js';
 import { checkName, quote } from './text.js';
 
 /** What a client may sign. An empty list limits nothing. */
@@ -79,6 +80,7 @@ function restrict(claim: 'aud' | 'sub', patterns: string[], claims: JsonObject):
 /** Refuses a policy that is malformed, or that no JWT could meet. */
 export function checkPolicy(policy: Policy): Policy {
   checkPatterns('policy.key_sets', policy.keySets);
+  for (const pattern of policy.keySets) if (pattern !== '*') checkSetName(pattern.replace(/\*$/, ''));
   checkPatterns('policy.audiences', policy.audiences);
   checkPatterns('policy.subjects', policy.subjects);
   if (policy.maxTtl !== null) checkDuration('policy.max_ttl', policy.maxTtl);

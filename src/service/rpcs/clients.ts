@@ -110,6 +110,7 @@ export function clientRpcs({ store, clients }: Service): Rpc[] {
     },
     get: async ({ id }) => show(await store.read((reader) => findClient(reader, id))),
     async create({ client = create(ClientSchema), reason }, call) {
+      if (client.token) throw invalid('token cannot be chosen; leave it out, and take the one in the answer');
       return showIssued(
         await clients.create(profileOf(client, PROFILE) as ClientProfile, authorOf(call, reason)),
       );
