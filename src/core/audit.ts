@@ -1,9 +1,10 @@
 import type { Client } from './clients.js';
 import { rfc3339 } from './clock.js';
+import { invalid } from './errors.js';
 import { sameJson, type Json, type JsonObject } from './json.js';
 import type { Key, Ring } from './ring.js';
 import { DURATION_SETTINGS, type Settings } from './settings.js';
-import { snakeCase } from './text.js';
+import { quote, snakeCase } from './text.js';
 import { isEarly, isReady, nextActivation, readyAt, type Moment } from './timing.js';
 
 // Events are derived from what a transaction changed, so no change can forget its event.
@@ -17,14 +18,45 @@ export interface Author {
   traceparent?: string | undefined;
 }
 
+const ACTIONS = [
+  'key.created',
+  'key.adopted',
+  'key.scheduled',
+  'key.unscheduled',
+  'key.postponed',
+  'key.activated',
+  'key.retired',
+  'key.extended',
+  'key.expired',
+  'key.revoked',
+  'key.destroyed',
+  'key_set.created',
+  'key_set.updated',
+  'key_set.deleted',
+  'client.created',
+  'client.updated',
+  'client.credential_replaced',
+  'client.deleted',
+] as const;
+type Action = (typeof ACTIONS)[number];
+
+/** A search for a misspelt action would read as proof that nothing happened. */
+export function checkAction(text: string): Action {
+  const action = ACTIONS.find((known) => known === text);
+  if (action) return action;
+  throw invalid(`action ${quote(text)} is unknown; use one of ${ACTIONS.join(', ')}`);
+}
+
 export interface Change {
-  action: string;
+  action: Action;
   target: string;
   keySet: string | null;
   details: JsonObject;
 }
 
-export interface AuditEvent extends Author, Change {
+export interface AuditEvent extends Author, Omit<Change, 'action'> {
+  /** A newer replica may have written one that is not known here. */
+  action: string;
   id: number;
   createdAt: number;
 }
@@ -48,7 +80,7 @@ function differences(before: JsonObject, after: JsonObject): JsonObject {
   return Object.fromEntries(changed.map(([name, to]) => [name, { from: before[name] ?? null, to }]));
 }
 
-function setChanges(before: Ring | undefined, { set }: Ring): [string, JsonObject][] {
+function setChanges(before: Ring | undefined, { set }: Ring): [Action, JsonObject][] {
   const shown = (settings: Settings): JsonObject => spelt(settings, DURATION_SETTINGS);
   if (!before) return [['key_set.created', shown(set.settings)]];
   if (set.deletedAt !== before.set.deletedAt) return [['key_set.deleted', {}]];
@@ -56,17 +88,17 @@ function setChanges(before: Ring | undefined, { set }: Ring): [string, JsonObjec
   return [['key_set.updated', differences(shown(before.set.settings), shown(set.settings))]];
 }
 
-function keyChanges(before: Ring, after: Ring, key: Key, moment: Moment): [string, JsonObject][] {
+function keyChanges(before: Ring, after: Ring, key: Key, moment: Moment): [Action, JsonObject][] {
   const old = before.keys.find(({ id }) => id === key.id);
   const until = { published_until: rfc3339(key.publishedUntil ?? 0) };
-  const events: [string, JsonObject][] = [];
+  const events: [Action, JsonObject][] = [];
   if (!old) {
     events.push([
       key.adopted ? 'key.adopted' : 'key.created',
       { algorithm: key.algorithm, object_id: key.objectId },
     ]);
   }
-  if (key.state !== (old?.state ?? 'pending')) {
+  if (key.state !== 'pending' && key.state !== old?.state) {
     if (key.state === 'active')
       events.push(['key.activated', { early: isEarly(before, old ?? key, moment) }]);
     else events.push([`key.${key.state}`, key.state === 'retired' ? until : {}]);
@@ -113,20 +145,20 @@ function shownOf({ name, scopes, policy, expiresAt, certificateName }: Client): 
 
 /** `before` is absent for a new client, `after` for a deleted one. */
 export function clientChanges(before: Client | undefined, after: Client | undefined): Change[] {
-  const event = (action: string, client: Client, details: JsonObject): Change => ({
-    action: `client.${action}`,
+  const event = (action: Action, client: Client, details: JsonObject): Change => ({
+    action,
     target: client.id,
     keySet: null,
     details: { client: client.name, ...details },
   });
-  if (!after) return before ? [event('deleted', before, {})] : [];
-  if (!before) return [event('created', after, shownOf(after))];
+  if (!after) return before ? [event('client.deleted', before, {})] : [];
+  if (!before) return [event('client.created', after, shownOf(after))];
   const events: Change[] = [];
   const changed = differences(shownOf(before), shownOf(after));
-  if (Object.keys(changed).length > 0) events.push(event('updated', after, changed));
+  if (Object.keys(changed).length > 0) events.push(event('client.updated', after, changed));
   if (after.credentialHash !== before.credentialHash) {
     const overlapEnd = after.previousExpiresAt && rfc3339(after.previousExpiresAt);
-    events.push(event('credential_replaced', after, { previous_token_expires_at: overlapEnd }));
+    events.push(event('client.credential_replaced', after, { previous_token_expires_at: overlapEnd }));
   }
   return events;
 }

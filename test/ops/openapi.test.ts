@@ -169,7 +169,10 @@ test('every query parameter that a list documents is taken', async () => {
   for (const path of [SETS, KEYS, CLIENTS, EVENTS]) {
     const { parameters } = document.paths[path].get;
     expect(parameters.map(({ name }: any) => name)).toContain('order[created_at]');
-    for (const { name, schema } of parameters) await call('GET', path, { [name]: example(resolve(schema)) });
+    for (const { name, schema } of parameters)
+      await call('GET', path, {
+        [name]: name === 'filter[action]' ? 'key.created' : example(resolve(schema)),
+      });
   }
 });
 

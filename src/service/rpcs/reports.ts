@@ -1,3 +1,4 @@
+import { checkAction } from '../../core/audit.js';
 import { checkPageRequest, pageMeta } from '../../core/paging.js';
 import { AuditService } from '../../gen/keyturn/v1/audit_pb.js';
 import { StatusService } from '../../gen/keyturn/v1/status_pb.js';
@@ -12,7 +13,7 @@ export function auditRpcs({ store }: Service): Rpc[] {
       const given = request.filter;
       const filter = {
         actor: filterText('actor', given?.actor),
-        action: filterText('action', given?.action),
+        action: given?.action ? checkAction(given.action) : undefined,
         target: filterText('target', given?.target),
         keySet: filterText('key_set', given?.keySet),
         since: timeOf('filter[since]', given?.since),
