@@ -7,7 +7,7 @@ import {
   type SignRequest,
 } from '../gen/keyturn/v1/signing_key_pb.js';
 import { Channel, errorFrom } from './channel.js';
-import { checkArray, checkCallOptions, checkNoOthers, checkObject, checkTimeout } from './checks.js';
+import { checkArray, checkCallOptions, checkNoOthers, checkObject, checkTimeout, invalid } from './checks.js';
 import { KeyturnError, type ErrorCode } from './error.js';
 import { requestOf } from './request.js';
 import { retry } from './retry.js';
@@ -39,6 +39,7 @@ export class KeyturnClient {
   async sign(claims: object, options: SignOptions & CallOptions = {}): Promise<SignedJwt> {
     const { timeoutMs = this.#timeoutMs, signal, ...wishes } = checkCallOptions(options);
     const deadline = performance.now() + checkTimeout(timeoutMs);
+    if ('claims' in wishes) throw invalid('the claims are the first argument, and no option');
     const request = requestOf({ ...wishes, claims });
     const { answer } = await retry(
       () => this.#channel.call(SIGN, request, deadline, signal),

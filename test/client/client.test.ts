@@ -82,6 +82,7 @@ test.each([
   [loop, {}, 'they hold themselves'],
   ['{}', {}, 'a plain object'],
   [{}, { key_set: 'other' }, '"key_set" is unknown'],
+  [{}, { claims: { sub: 'b' } }, 'the first argument'],
   [{}, { ttl: '15m' }, 'whole number of seconds'],
   [{}, { ttl: 0 }, 'whole number of seconds'],
   [{}, { timeoutMs: NaN }, 'timeoutMs'],
