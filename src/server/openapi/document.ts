@@ -117,7 +117,9 @@ function operationOf(method: DescMethod, binding: Binding, index: number, schema
 
 function errorResponses(error: Schema): Schema {
   const response = (codes: [string, number][]): Schema => ({
-    description: codes.map(([code, status]) => `\`${code}\` (${status})`).join(', '),
+    description: codes
+      .map(([code, status]) => `\`${code}\` (${code === 'unimplemented' ? '405 or 415' : status})`)
+      .join(', '),
     headers: headers('x-request-id', 'retry-after'),
     content: json(error),
   });
