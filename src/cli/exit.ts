@@ -1,4 +1,4 @@
-import { ConfigError } from '../core/errors.js';
+import { ConfigError, KeyturnError } from '../core/errors.js';
 
 /** 69 and 78 are sysexits' EX_UNAVAILABLE and EX_CONFIG: a retry may cure the first, and never the second. */
 export const EXIT = { failure: 1, usage: 2, unavailable: 69, config: 78 } as const;
@@ -18,5 +18,6 @@ export function usage(message: string): ExitError {
 
 export function exitCodeOf(error: unknown): number {
   if (error instanceof ExitError) return EXIT[error.kind];
+  if (error instanceof KeyturnError && error.code === 'invalid_argument') return EXIT.usage;
   return error instanceof ConfigError ? EXIT.config : EXIT.failure;
 }

@@ -23,7 +23,7 @@ export function initCommand(): Command {
       try {
         const clients = new Clients(new Editor(new Keyring(store, 0, NO_LOG), NO_LOG));
         const author = systemAuthor('init', resetAdmin ? '--reset-admin' : null);
-        await print(await clients.setUpAdmin(['admin'], resetAdmin, author));
+        await print(await clients.setUpAdmin(['admin'], resetAdmin, author), { shownOnce: true });
       } finally {
         await store.close();
       }

@@ -17,4 +17,14 @@ export function refuseSlips(command: Command): void {
         throw usage(`${flag} has no value before ${next}; if that is the value, join them with =`);
     });
   }
+  for (const option of command.options.filter(({ negate }) => negate)) {
+    const pair = [option.name(), option.name().slice('no-'.length)];
+    const given = new Set<string>();
+    for (const name of pair) {
+      command.on(`option:${name}`, () => {
+        if (given.add(name).size > 1)
+          throw usage(`--${pair.join(' and --')} contradict each other; give one`);
+      });
+    }
+  }
 }

@@ -3,12 +3,12 @@ import { createInterface } from 'node:readline';
 import { messageOf, systemCodeOf } from '../core/errors.js';
 import { printable, redact } from '../core/text.js';
 
-/** Writes a command's result. A reader that has had enough, such as `head`, is no failure; a full disk is. */
-export async function print(text: string): Promise<void> {
+/** Writes a command's result. A reader that has had enough, such as `head`, is no failure unless it is `shownOnce`. */
+export async function print(text: string, { shownOnce = false } = {}): Promise<void> {
   const error = await new Promise((resolve) =>
     process.stdout.once('error', resolve).write(`${text}\n`, resolve),
   );
-  if (error && systemCodeOf(error) !== 'EPIPE') {
+  if (error && (shownOnce || systemCodeOf(error) !== 'EPIPE')) {
     throw new Error(`the command succeeded, but its output could not be written: ${messageOf(error)}`);
   }
 }

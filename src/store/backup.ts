@@ -68,8 +68,8 @@ export async function backUp(database: string, file: string): Promise<void> {
   if (isUrl(database)) {
     throw new ConfigError('backup copies a SQLite file; for PostgreSQL, run pg_dump');
   }
-  if (file.trim() === '' || file.includes('://'))
-    throw new ConfigError('give the backup the path of a new file');
+  if (/^\s*$|^-$|\/$|:\/\//.test(file))
+    throw new ConfigError('give the backup the path of a new file, not a directory, a URL or -');
   await withSource(database, 'read', async (source) => {
     try {
       await write(source, resolve(file));

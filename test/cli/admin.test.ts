@@ -97,7 +97,7 @@ test('changing one limit of a policy lifts no other', async () => {
     audiences: [],
   });
   const inexact = await cli(['clients', 'update', 'bound', '--fixed-claims', '{"n":12345678901234567891}']);
-  expect(inexact).toMatchObject({ code: 1, stderr: expect.stringContaining('claim "n" holds a number') });
+  expect(inexact).toMatchObject({ code: 2, stderr: expect.stringContaining('claim "n" holds a number') });
   const alone = { key_sets: [], audiences: ['api'], subjects: [] };
   expect(await update('--unset', 'policy', '--audiences', 'api')).toEqual(alone);
   expect(await update('--unset', 'policy')).toBeUndefined();
@@ -117,6 +117,15 @@ test('audit finds a target by its kid or name, and says when it cannot', async (
   expect((await cli(['audit', '--target', 'nobody'])).stderr).toContain('nothing has the id or name');
 });
 
+test('a misspelt audit filter does not pass for an empty trail', async () => {
+  expect(await cli(['audit', '--action', 'key.revoke'])).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('key.revoked'),
+  });
+  expect((await cli(['audit', '--key-set', 'defualt'])).stderr).toContain('there is no key set "defualt"');
+  expect((await cli(['audit', '--key-set', 'default'])).stderr).toBe('');
+});
+
 test.each([
   [['clients', 'update', 'admin', '--fixed-claims', '{"a":1}', '--fixed-claims', '{"b":1}'], 'given twice'],
   [['verify', '--aud', 'a', '--aud', 'b'], '--aud is given twice'],
@@ -124,6 +133,10 @@ test.each([
   [['clients', 'create', 'open', '--scopes', 'sign', '--reason', '--subjects=u-*'], 'before --subjects'],
   [['sign', '--claim', 'exp=1900000000'], 'use --claims'],
   [['audit', '--since', '3600'], '3600s'],
+  [['sign', '--claims', '{a:1}'], '--claims'],
+  [['clients', 'update', 'admin', '--fixed-claims', '{a:1}'], '--fixed-claims'],
+  [['sets', 'update', 'default', '--strict-activation', '--no-strict-activation'], 'contradict'],
+  [['keys', 'list', '--order', 'created_at,created-at:desc'], 'twice'],
 ])('the slip in %j is refused', async (args, message) => {
   expect(await cli(args)).toMatchObject({ code: 2, stderr: expect.stringContaining(message) });
 });

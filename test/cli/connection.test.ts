@@ -88,6 +88,19 @@ test("a path in --url goes before the API's, and a redirect is not followed", as
   expect(paths).toEqual(['/keyturn/api/v1/admin/status']);
 });
 
+test.each(['clients delete x', 'clients replace-credential x', 'keys list', 'jwks'])(
+  'a server that answers 200 to anything does not make "%s" succeed',
+  async (command) => {
+    const url = await otherServer((_request, response) => response.end('{"status":"ok"}'));
+    expect(await cli([...command.split(' '), '--url', url])).toEqual(saying(1, 'not as Keyturn does'));
+  },
+);
+
+test('a request that is too large is not sent, and invites no retry', async () => {
+  const input = JSON.stringify({ quotes: '"'.repeat(1_500_000) });
+  expect(await cli(['sign'], { input })).toEqual(saying(2, 'larger than 4 MiB'));
+});
+
 test('a credential goes in clear text off loopback only when that is allowed', async () => {
   // Not a loopback address, though it reaches the same server.
   const url = server.url.replace('127.0.0.1', '0.0.0.0');
@@ -110,12 +123,22 @@ test.each([
   expect(stderr).not.toContain('hunter2');
 });
 
-test('output that cannot be written is a failure, and a reader that has left is none', async () => {
-  const env = { KEYTURN_URL: server.url };
+test('output that cannot be written is a failure; a reader that has left is one only for a credential', async () => {
+  const env = { KEYTURN_URL: server.url, KEYTURN_TOKEN: server.credential };
+  // Descriptor 3 is a pipe whose reader has ended.
   const shell = (rest: string) =>
-    run('bash', ['-o', 'pipefail', '-c', `"$0" "$1" jwks ${rest}`, process.execPath, CLI], { env });
-  expect(await shell('>/dev/full')).toEqual(saying(1, 'ENOSPC'));
-  expect(await shell('| true')).toEqual({ code: 0, stdout: '', stderr: '' });
+    run('bash', ['-c', `exec 3> >(true); wait $!; "$0" "$1" ${rest}`, process.execPath, CLI], {
+      env,
+      cwd: tempDir(),
+    });
+  expect(await shell('jwks >/dev/full')).toEqual(saying(1, 'ENOSPC'));
+  expect(await shell('jwks >&3')).toEqual({ code: 0, stdout: '', stderr: '' });
+  for (const command of [
+    'init --database new.db',
+    'clients create lost --scopes sign',
+    'clients replace-credential lost --json',
+  ])
+    expect(await shell(`${command} >&3`)).toEqual(saying(1, 'EPIPE'));
 });
 
 test("a client command loads none of the server's parts, and serve none of the client's", async () => {

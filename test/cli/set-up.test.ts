@@ -62,7 +62,12 @@ test('a slip in a variable does not silently turn mutual TLS off', async () => {
     code: 78,
     stderr: expect.stringContaining('KEYTURN_TLS_CLIENT_CA is empty'),
   });
-  const server = await startServer({ env: { KEYTURN_TLS_CA: 'ca.pem', KEYTURN_SERVICE_HOST: '10.0.0.1' } });
-  expect(server.events('variable.unknown')).toMatchObject([{ name: 'KEYTURN_TLS_CA' }]);
+  const server = await startServer({
+    env: { KEYTURN_TLS_CA: 'ca.pem', KEYTURN_PIN_FILE: 'pin', KEYTURN_SERVICE_HOST: '10.0.0.1' },
+  });
+  expect(server.events('variable.unknown')).toMatchObject([
+    { name: 'KEYTURN_TLS_CA' },
+    { name: 'KEYTURN_PIN_FILE' },
+  ]);
   expect(server.events('server.listening')).toMatchObject([{ mutual_tls: false }]);
 });

@@ -54,7 +54,8 @@ test('a refusal names its cause, and leaves no file', async () => {
   writeFileSync(empty, '');
   await raw(foreign, 'create table recipes (name text)');
   await expect(backUp('postgres://db.invalid:1/keyturn', file)).rejects.toThrow(/pg_dump/);
-  await expect(backUp(database, 'postgres://db.invalid:1/keyturn')).rejects.toThrow(/path of a new file/);
+  for (const target of ['postgres://db.invalid:1/keyturn', `${file}/`, '-'])
+    await expect(backUp(database, target)).rejects.toThrow(/path of a new file/);
   await expect(backUp(newFile(), file)).rejects.toThrow(/does not exist/);
   await expect(backUp(empty, file)).rejects.toThrow(/is empty/);
   await expect(backUp(foreign, file)).rejects.toThrow(/not Keyturn's/);

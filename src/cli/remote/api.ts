@@ -1,9 +1,9 @@
 import { isJsonObject, type JsonObject } from '../../core/json.js';
-import { MAX_PER_PAGE } from '../../core/limits.js';
-import { ExitError } from '../exit.js';
+import { MAX_PER_PAGE, MAX_REQUEST_BYTES } from '../../core/limits.js';
+import { ExitError, usage } from '../exit.js';
 import { warn } from '../terminal.js';
 import type { Connection, Credential } from './connection.js';
-import { exchange, type HttpAnswer } from './exchange.js';
+import { exchange, type HttpAnswer, type HttpRequest } from './exchange.js';
 import type { Jwk, Page, Status } from './shapes.js';
 
 export type Query = Record<string, string | number | undefined>;
@@ -19,8 +19,9 @@ export class Refusal extends ExitError {
   constructor(
     readonly code: string,
     message: string,
+    { headers }: HttpAnswer,
   ) {
-    super(code === 'unavailable' || code === 'resource_exhausted' ? 'unavailable' : 'failure', message);
+    super(code === 'unavailable' || 'retry-after' in headers ? 'unavailable' : 'failure', message);
   }
 }
 
@@ -42,6 +43,12 @@ function objectIn({ status, text }: HttpAnswer): JsonObject | undefined {
   } catch {
     return undefined;
   }
+}
+
+/** A wrong port or a catch-all proxy may answer 200 to anything, and nothing has been done then. */
+function isSuccess({ method, path }: HttpRequest, { status }: HttpAnswer, json: JsonObject): boolean {
+  if (method === 'DELETE' || (method === 'POST' && path.endsWith('/activate'))) return status === 204;
+  return status < 300 && ['created_at', 'meta', 'keys', 'token', 'problems'].some((name) => name in json);
 }
 
 /** The REST API. */
@@ -88,18 +95,17 @@ export class Api {
       ...(credential && { authorization: `Bearer ${credential.secret}` }),
       ...(body && { 'content-type': 'application/json' }),
     };
-    const answer = await exchange(this.connection, {
-      method,
-      path,
-      headers,
-      body: body && JSON.stringify(body),
-    });
+    const request = { method, path, headers, body: body && JSON.stringify(body) };
+    // The server would close the connection before the body is sent, and its refusal would be lost.
+    if (Buffer.byteLength(request.body ?? '') > MAX_REQUEST_BYTES)
+      throw usage('the request is larger than 4 MiB');
+    const answer = await exchange(this.connection, request);
     const warnings = answer.headers['keyturn-warning'] ?? [];
     for (const warning of [warnings].flat()) warning.split(' | ').forEach(warn);
     const json = objectIn(answer);
-    if (json && answer.status < 300) return { body: json as Body, text: answer.text };
+    if (json && isSuccess(request, answer, json)) return { body: json as Body, text: answer.text };
     if (typeof json?.code === 'string' && typeof json.message === 'string') {
-      throw new Refusal(json.code, this.explain(json.code, json.message, credential));
+      throw new Refusal(json.code, this.explain(json.code, json.message, credential), answer);
     }
     throw new ExitError(
       answer.status >= 500 ? 'unavailable' : 'failure',

@@ -82,13 +82,14 @@ function clientTable(clients: Client[]): string {
 
 /** Standard output gets the credential alone, so that it can go straight to a file. */
 function showIssued(answer: Answer<Client>): Result {
-  return result(answer, (client) => {
+  const shown = result(answer, (client) => {
     if (client.token === undefined) return details(client);
     const until = client.previous_token_expires_at;
     const overlap = until ? ` The old one works until ${showTime(until)}.` : '';
     note(`The credential of client ${quote(client.name)} is shown this once.${overlap}`);
     return printable(client.token);
   });
+  return { ...shown, shownOnce: answer.body.token !== undefined };
 }
 
 function updateCommand(): Command {

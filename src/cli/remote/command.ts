@@ -12,6 +12,7 @@ import type { Page } from './shapes.js';
 /** What `--json` prints, and what is printed without it. */
 export interface Result {
   json: string;
+  shownOnce?: boolean;
   plain(): Promise<string> | string;
 }
 
@@ -112,6 +113,7 @@ export async function listPage<Item>(
     const [field = '', direction = 'asc'] = criterion.split(/[:=]/);
     return [`order[${field.replaceAll('-', '_')}]`, direction];
   });
+  if (new Map(orders).size < orders.length) throw usage('--order names a field twice; name it once');
   const answer = await api.get<Page<Item>>(path, {
     ...query,
     page,
@@ -140,7 +142,7 @@ export function remoteCommand<Flags>(definition: Definition<Flags>): Command {
     const flags = command.opts<Flags & { json?: boolean }>();
     const outcome = await definition.run(new Api(await connectionOf(command)), flags, command.args[0] ?? '');
     const text = flags.json ? printable(outcome.json.trim()) : await outcome.plain();
-    if (text !== '') await print(text);
+    if (text !== '') await print(text, outcome);
   });
 }
 

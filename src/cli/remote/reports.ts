@@ -17,7 +17,7 @@ import {
 } from './command.js';
 import { details, indented, showTime, table } from './format.js';
 import { keyWithKid } from './key-lookup.js';
-import type { AuditEvent, Client, Page, Status } from './shapes.js';
+import type { AuditEvent, Client, KeySet, Page, Status } from './shapes.js';
 
 const EVENTS = adminPath('audit-events');
 
@@ -63,6 +63,11 @@ async function targetOf(api: Api, name: string): Promise<string> {
   return first ?? name;
 }
 
+async function warnOfUnknownSet(api: Api, name: string): Promise<void> {
+  if ((await api.all<KeySet>(adminPath('key-sets'))).some((set) => set.name === name)) return;
+  warn(`there is no key set ${quote(name)}; any events are those of a deleted one`);
+}
+
 export function auditCommand(): Command {
   const filters = [
     textFlag('--actor <name>', "only this actor's events"),
@@ -72,7 +77,7 @@ export function auditCommand(): Command {
     textFlag('--since <time>', 'from this RFC 3339 time, UTC date or duration ago'),
     textFlag('--until <time>', 'before this one'),
   ];
-  return remoteCommand<PageFlags & { target?: string; since?: string; until?: string }>({
+  return remoteCommand<PageFlags & { target?: string; keySet?: string; since?: string; until?: string }>({
     usage: 'audit',
     description: 'show who changed what, when and why',
     flags: [...filters, ...pageFlags('created_at')],
@@ -80,6 +85,7 @@ export function auditCommand(): Command {
     async run(api, flags) {
       const times = { since: await timeOf(api, flags.since), until: await timeOf(api, flags.until) };
       const target = flags.target && (await targetOf(api, flags.target));
+      if (flags.keySet) await warnOfUnknownSet(api, flags.keySet);
       const filter = Object.entries({ ...fieldsOf(filters, flags), ...times, target });
       const query = Object.fromEntries(filter.map(([name, value]) => [`filter[${name}]`, value]));
       return listPage(api, EVENTS, flags, query, eventTable);
