@@ -17,6 +17,8 @@ interface Failure {
   count: number;
   since: number;
   retryAt: number;
+  /** How often the module has been restarted since. */
+  refreshes: number;
 }
 
 const CHECK_MS = 250;
@@ -28,7 +30,6 @@ export class Bindings {
   private readonly underWay = new Map<string, Promise<void>>();
   private readonly failures = new Map<string, Failure>();
   private needed: readonly HsmKey[] = [];
-  private refreshes = 0;
   private refreshedAt = 0;
 
   constructor(
@@ -109,7 +110,6 @@ export class Bindings {
     const { link } = this.supervisor;
     if (!link) return;
     const missing = this.needed.filter((key) => !this.get(key));
-    if (missing.length === 0) this.refreshes = 0;
     await Promise.allSettled(missing.map((key) => this.find(key)));
     for (const key of missing) this.refreshFor(key, link);
   }
@@ -125,6 +125,7 @@ export class Bindings {
       count,
       since: earlier?.since ?? now,
       retryAt: now + backoff(count - 1, 100, 1000),
+      refreshes: earlier?.refreshes ?? 0,
     });
     if (earlier?.error.message !== error.message) {
       this.log.error('key.check_failed', { key_id: id, message: error.message });
@@ -137,8 +138,8 @@ export class Bindings {
     const failure = this.failures.get(key.id);
     if (!failure || link !== this.supervisor.link || link.manager.pending > 0) return;
     const waited = performance.now() - Math.max(failure.since, this.refreshedAt);
-    if (waited < backoff(this.refreshes + 1, 2000, 15 * 60_000)) return;
-    this.refreshes++;
+    if (waited < backoff(failure.refreshes + 1, 2000, 15 * 60_000)) return;
+    for (const each of this.failures.values()) each.refreshes++;
     this.refreshedAt = performance.now();
     this.supervisor.lose(link, `restarting the module to look again for key ${key.id}`, true);
   }

@@ -135,13 +135,20 @@ export class Dispatcher {
 
   private async park(job: Job): Promise<void> {
     this.parked++;
+    let timer: NodeJS.Timeout | undefined;
     try {
-      await this.bindings.find(job.key);
+      await new Promise((resolve, reject) => {
+        // The search may be in line behind a key generation, which has far longer than signing can wait.
+        const busy = (): void => reject(unavailable('the token is too busy to find the key; try again'));
+        timer = setTimeout(busy, this.options.timeout);
+        this.bindings.find(job.key).then(resolve, reject);
+      });
       this.queue.putBack(job.waiter.flow, job);
       this.schedule();
     } catch (error) {
       job.reject(error);
     } finally {
+      clearTimeout(timer);
       this.parked--;
     }
   }

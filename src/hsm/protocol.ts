@@ -36,6 +36,7 @@ export interface ConnectArgs {
   acceptedPin: string | undefined;
   salt: string;
   sessions: number;
+  parentPid: number;
 }
 
 export interface TokenInfo {

@@ -3,6 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { backoff } from '../core/backoff.js';
 import { KeyturnError, messageOf, unavailable } from '../core/errors.js';
 import type { Log } from '../core/log.js';
+import { Breaker, choreOf } from './breaker.js';
 import type { Channel } from './channel.js';
 import { HostProcess } from './host-process.js';
 import type { HsmOptions } from './options.js';
@@ -52,6 +53,7 @@ export class Supervisor {
   private attempts = 0;
   private connecting: Promise<void> | undefined;
   private timer: NodeJS.Timeout | undefined;
+  private readonly breaker = new Breaker();
   private readonly closing = new AbortController();
   private readonly listeners = new Set<() => void>();
   private readonly pins: Pick<Args<'connect'>, 'rejectedPins' | 'acceptedPin' | 'salt'> = {
@@ -112,15 +114,23 @@ export class Supervisor {
   ): Promise<{ link: Link; result: Result<Op> }> {
     const timeout =
       this.options.timeout * (operation === 'generate' || operation === 'list' ? LONG_TIMEOUTS : 1);
+    const chore = choreOf(operation, args);
     for (let last = operation === 'generate'; ; last = true) {
       while (this.holding) await this.changed();
+      this.breaker.check(chore);
       const { link } = this;
       if (!link) throw this.refusal;
       try {
-        return { link, result: await link.manager.call(operation, args, timeout) };
+        const result = await link.manager.call(operation, args, timeout);
+        this.breaker.answered(chore);
+        return { link, result };
       } catch (error) {
         const { kind, message, code } = (error as Fault).data;
-        if (kind === 'refused') throw new KeyturnError(code ?? 'failed_precondition', message);
+        if (kind === 'refused') {
+          this.breaker.answered(chore);
+          throw new KeyturnError(code ?? 'failed_precondition', message);
+        }
+        this.breaker.lost(chore, link, message);
         this.lose(link, message);
         if (last || kind === 'hung') throw unavailable(`${message}; Keyturn is reconnecting, so try again`);
       }
@@ -223,7 +233,14 @@ export class Supervisor {
     }
     const { manager, signers } = this.host;
     const timeout = this.connectTimeout;
-    const args = { uri, pin, parameters, sessions: this.options.sessions, ...this.pins };
+    const args = {
+      uri,
+      pin,
+      parameters,
+      sessions: this.options.sessions,
+      parentPid: process.pid,
+      ...this.pins,
+    };
     const logIn = (): Promise<Result<'connect'>> => manager.call('connect', args, timeout);
     const { token, sessions, acceptedPin } = await (aroundLogin?.(logIn) ?? logIn());
     this.pins.acceptedPin = acceptedPin ?? this.pins.acceptedPin;

@@ -1,5 +1,5 @@
 import pkcs11js from 'pkcs11js';
-import { beforeEach, expect, test } from 'vitest';
+import { beforeEach, expect, onTestFinished, test, vi } from 'vitest';
 import { openSoftHsmToken } from '../../src/hsm/softhsm.js';
 import { tempDir } from '../support/cleanup.js';
 import { FaultModule } from '../support/fault-module.js';
@@ -115,4 +115,25 @@ test('a key from another process is found by initialising the module again', asy
   hsm.need([key]);
   await expect.poll(() => hsm.outcome(key)).toBe('signed');
   expect(hsm.status.restarts).toBe(1);
+});
+
+test('a key that stays missing does not delay the search for a new one', async () => {
+  faults.set({ staleObjects: true });
+  const [hsm, other] = [await started(faults), await started(token)];
+  const lost = await other.newKey();
+  await other.destroy(lost);
+  hsm.need([lost]);
+  // The search backs off by this clock, so each minute that it skips brings the next restart.
+  const now = performance.now.bind(performance);
+  let skipped = 0;
+  const clock = vi.spyOn(performance, 'now').mockImplementation(() => now() + skipped);
+  onTestFinished(() => clock.mockRestore());
+  await expect
+    .poll(() => ((skipped += 60_000), hsm.status.restarts), { timeout: 90_000 })
+    .toBeGreaterThanOrEqual(5);
+  await expect.poll(() => hsm.status.state).toBe('ready');
+  const key = await other.newKey();
+  await other.close();
+  hsm.need([lost, key]);
+  await expect.poll(() => hsm.outcome(key)).toBe('signed');
 });

@@ -1,6 +1,7 @@
 import { beforeEach, expect, test } from 'vitest';
 import { KeyturnError } from '../../src/core/errors.js';
 import type { HsmOptions } from '../../src/hsm/options.js';
+import type { HsmKey } from '../../src/hsm/protocol.js';
 import { openSoftHsmToken } from '../../src/hsm/softhsm.js';
 import { tempDir } from '../support/cleanup.js';
 import { isRunning } from '../support/cli.js';
@@ -73,6 +74,37 @@ test('a signature that always crashes the module ends in a refusal', async () =>
   expect(await hsm.outcome(key)).toBe('unavailable');
   expect(logged(hsm, 'hsm.recovering')[0]).toContain('SIGSEGV');
   faults.heal();
+  await expect.poll(() => hsm.outcome(key)).toBe('signed');
+});
+
+test.each([
+  ['C_GenerateKeyPair', (hsm: TestHsm) => hsm.newKey()],
+  ['C_DestroyObject', (hsm: TestHsm, spare: HsmKey) => hsm.destroy(spare)],
+] as const)('a %s that keeps crashing the module is held back, and then tried again', async (call, work) => {
+  const { hsm, key } = await signing();
+  const spare = await hsm.newKey();
+  const attempt = () =>
+    work(hsm, spare).then(
+      () => 'done',
+      ({ message }) => message,
+    );
+  faults.crash(call, -1);
+  await expect.poll(attempt).toMatch(/SIGSEGV.*held back/);
+  await expect.poll(() => hsm.outcome(key)).toBe('signed');
+  faults.heal();
+  await expect.poll(attempt).toBe('done');
+});
+
+test('a signature whose key must be found again does not wait out a key generation', async () => {
+  const { hsm, key } = await signing();
+  faults.pause('C_GenerateKeyPair');
+  const making = hsm.newKey();
+  await expect.poll(() => faults.stopped('C_GenerateKeyPair')).toBe(1);
+  hsm.options.timeout = 3000;
+  faults.fail('C_SignInit', 'CKR_KEY_HANDLE_INVALID');
+  await expect(hsm.signVerified(key)).rejects.toThrow('busy');
+  faults.resume('C_GenerateKeyPair');
+  await making;
   await expect.poll(() => hsm.outcome(key)).toBe('signed');
 });
 

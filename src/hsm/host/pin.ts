@@ -81,6 +81,8 @@ export function logIn(
       "the token's PIN is on its final try, so Keyturn will not log in; log in once with the vendor's tool to reset the count";
     throw new Fault({ kind: 'pin', message });
   }
+  // An orphan is about to be killed, and a login that is cut short can empty a SoftHSM token.
+  if (process.ppid !== args.parentPid) throw new Fault({ kind: 'connection', message: 'Keyturn has ended' });
   try {
     session.login(pin);
     return fingerprint;
