@@ -14,7 +14,8 @@ beforeAll(async () => {
   deployment = await deploy();
 });
 
-const serve = (...args: string[]) => new TestServer(deployment, { args }).listening;
+const serve = async (...args: string[]) =>
+  (await new TestServer(deployment, { args }).listening).tokenTried();
 
 test('clear text is refused off loopback, where credentials would travel', () => {
   const check =

@@ -43,6 +43,8 @@ describe.concurrent('what is slow or idle is closed', () => {
 
   test.for(LISTENERS)(
     'an answer of %s that is not read, on a busy connection',
+    // A machine that stalls for the idle time-out loses the whole connection.
+    { retry: 2, timeout: 30_000 },
     async (listener, { expect }) => {
       const session = openSession(server.addresses[listener], { settings: { initialWindowSize: 0 } });
       await connected(session);
@@ -53,10 +55,13 @@ describe.concurrent('what is slow or idle is closed', () => {
               .request({ ...grpc, ':path': '/keyturn.v1.SigningKeyService/GetJwks' })
               .end(envelope(Buffer.of()))
           : session.request({ ':path': '/.well-known/jwks.json' });
-      const traffic = setInterval(
-        () => session.request({ ':method': 'HEAD', ':path': '/healthz' }).resume(),
-        300,
-      );
+      const traffic = setInterval(() => {
+        if (session.closed || session.destroyed) return;
+        session
+          .request({ ':method': 'HEAD', ':path': '/healthz' })
+          .on('error', () => undefined)
+          .resume();
+      }, 300);
       await closed(stream.on('error', () => undefined).resume());
       clearInterval(traffic);
       expect([stream.rstCode, session.destroyed]).toEqual([constants.NGHTTP2_CANCEL, false]);

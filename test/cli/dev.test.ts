@@ -22,7 +22,7 @@ beforeAll(async () => {
 /** Runs the printed calls in a shell in another directory. */
 async function paste() {
   const calls = dev.greeting.split('another terminal:\n')[1].trim().split('\n');
-  const { stdout } = await run('sh', ['-ec', calls.join('\necho\n')], { cwd: '/' });
+  const { stdout } = await run('sh', ['-ec', calls.join('\necho\n')], { cwd: '/', env: { no_proxy: '*' } });
   const [signed, list, jwks] = stdout
     .trim()
     .split(/\n+/)

@@ -30,6 +30,7 @@ beforeAll(async () => {
     KEYTURN_TLS_CLIENT_CA: ca.certFile,
   };
   server = await new TestServer(plain.deployment, { env }).listening;
+  await server.tokenTried();
   ({ cli } = commandsFor(server));
 });
 

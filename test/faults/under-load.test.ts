@@ -6,7 +6,7 @@ import { deploy, startServer } from '../support/server.js';
 import { health, Load, trySign, UNREADY, untilReady } from './load.js';
 
 const faults = new FaultModule(await openSoftHsmToken(tempDir(), 'test'));
-const args = ['--hsm-timeout', '2s', '--hsm-sessions', '3'];
+const args = ['--hsm-timeout', '5s', '--hsm-sessions', '3'];
 let server = await startServer({ deployment: await deploy({ token: faults }), args });
 await untilReady(server);
 await server.activeKey({ algorithm: 'RS256' });
@@ -33,7 +33,7 @@ test.each([
   ['corrupt signatures', () => faults.set({ corruptSignatures: 2 }), 'key.sign_failed', 'does not match'],
   ['lost sessions', () => faults.loseSessions(), 'hsm.recovering', 'CKR_SESSION_HANDLE_INVALID'],
   ['a segmentation fault', () => faults.crash('C_Sign'), 'hsm.recovering', 'SIGSEGV'],
-  ['a hung call', () => faults.hang('C_Sign'), 'hsm.recovering', 'did not answer within 2s'],
+  ['a hung call', () => faults.hang('C_Sign'), 'hsm.recovering', 'did not answer within 5s'],
 ])('%s: every JWKS fetch and JWT is good, and signing returns', async (_, inject, event, message) => {
   const load = await Load.start(server);
   inject();

@@ -75,7 +75,9 @@ test('reflection that cannot read its files fails that call alone', async () => 
 
 test('health follows the token and the shutdown, by Check and by Watch', async () => {
   const Health = makeGenericClientConstructor(healthService, 'Health');
-  const client: any = new Health(server.addresses.grpc, credentials.createInsecure());
+  const client: any = new Health(server.addresses.grpc, credentials.createInsecure(), {
+    'grpc.enable_http_proxy': 0,
+  });
   onCleanup(() => client.close());
   const check = (service: string) =>
     new Promise((resolve) =>

@@ -14,7 +14,7 @@ beforeAll(async () => {
   faults = new FaultModule(deployment.token);
   server = await startServer({
     deployment: { ...deployment, token: faults },
-    args: ['--hsm-timeout', '60s'],
+    args: ['--hsm-timeout', '60s', '--hsm-sessions', '3'],
   });
 });
 afterEach(() => faults.heal());

@@ -29,7 +29,9 @@ describe.concurrent('in real time', () => {
     const jwts: { got: number; token: string; kid: string; expires_at: string }[] = [];
     const poll = async () =>
       copies.push({ asked: Date.now(), jwks: await server.jwks(set.name), got: Date.now() });
-    while (new Set(jwts.map(({ kid }) => kid)).size < 4) {
+    const inUse = ({ got, expires_at }: (typeof jwts)[number]) =>
+      copies.filter((copy) => copy.asked + 1000 > got && copy.got < Date.parse(expires_at));
+    while (new Set(jwts.filter((jwt) => inUse(jwt).length > 0).map(({ kid }) => kid)).size < 4) {
       await poll();
       jwts.push({ ...(await set.sign()), got: Date.now() });
       if (jwts.length === 1) await set.patch({ algorithm: 'EdDSA' });
@@ -37,9 +39,9 @@ describe.concurrent('in real time', () => {
     }
 
     const checked = new Set();
-    for (const { got, token, kid, expires_at } of jwts) {
-      const inUse = copies.filter((copy) => copy.asked + 1000 > got && copy.got < Date.parse(expires_at));
-      for (const jwks of new Set(inUse.map((copy) => JSON.stringify(copy.jwks)))) {
+    for (const jwt of jwts) {
+      const { token, kid, expires_at } = jwt;
+      for (const jwks of new Set(inUse(jwt).map((copy) => JSON.stringify(copy.jwks)))) {
         await jwtVerify(token, createLocalJWKSet(JSON.parse(jwks)), {
           currentDate: new Date(Date.parse(expires_at) - 1),
         });

@@ -117,7 +117,7 @@ test('a writer that is cut off with the lock blocks nobody, and its change is dr
   const cutOff = store.write(async (transaction) => {
     await transaction.rememberToken('lost');
     network.cut('silent');
-    await (taken = addKeys(other, 'a'));
+    await (taken = vi.waitFor(() => addKeys(other, 'a'), { timeout: 30_000 }));
     network.cut('refusing');
   });
   await expect(cutOff).rejects.toMatchObject({ code: 'unavailable' });

@@ -12,8 +12,8 @@ export interface RunOptions {
   cwd?: string;
 }
 
-/** The developer's own Keyturn settings, and CAs, which take Node longer to load than the rest of its start. */
-const NOT_INHERITED = /^KEYTURN_(?!SOFTHSM)|^NODE_EXTRA_CA_CERTS$/;
+/** The developer's own Keyturn settings, forced colour, and CAs, which take Node longer to load than the rest of its start. */
+const NOT_INHERITED = /^KEYTURN_(?!SOFTHSM)|^FORCE_COLOR$|^NODE_EXTRA_CA_CERTS$/;
 
 /** This process's other variables, with `extra`. */
 export function environment(extra: RunOptions['env'] = {}) {
