@@ -109,7 +109,7 @@ export class Bindings {
   async checkNeeded(): Promise<void> {
     const { link } = this.supervisor;
     if (!link) return;
-    const missing = this.needed.filter((key) => !this.get(key));
+    const missing = this.supervisor.breaker.harmlessFirst(this.needed.filter((key) => !this.get(key)));
     await Promise.allSettled(missing.map((key) => this.find(key)));
     for (const key of missing) this.refreshFor(key, link);
   }

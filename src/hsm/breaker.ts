@@ -1,12 +1,11 @@
 import { backoff } from '../core/backoff.js';
 import { unavailable } from '../core/errors.js';
-import type { Args, Operation } from './protocol.js';
+import type { Args, HsmKey, Operation } from './protocol.js';
 
 interface Harm {
   count: number;
-  /** The link that was lost last. Calls that fail with one link count once. */
-  link: object;
   cause: string;
+  at: number;
   heldUntil: number;
 }
 
@@ -14,35 +13,60 @@ interface Harm {
 const FIRST_PAUSE_MS = 4000;
 const LONGEST_PAUSE_MS = 30_000;
 
-/** The name of work that is retried in the background and that signing can do without. Undefined for any other. */
-export function choreOf<Op extends Operation>(operation: Op, args: Args<Op>): string | undefined {
+const checking = ({ id }: HsmKey): string => `checking key ${id}`;
+
+/** The name of work that is retried in the background and that other keys can sign without. Undefined for any other. */
+function choreOf(operation: Operation, args: Args<Operation>): string | undefined {
   if (operation === 'generate') return `making ${(args as Args<'generate'>).algorithm} keys`;
+  if (operation === 'bind') return checking(args as Args<'bind'>);
   return operation === 'destroy' ? 'destroying keys' : undefined;
 }
 
 /** Holds back a chore that keeps costing the link, since each loss interrupts signing. */
 export class Breaker {
-  private readonly harms = new Map<string, Harm>();
+  private readonly harms = new Map<string | undefined, Harm>();
+  /** Links on which some key has passed its check. */
+  private readonly proven = new WeakSet();
+  private readonly blamed = new WeakSet();
 
-  check(chore: string | undefined): void {
-    const harm = chore === undefined ? undefined : this.harms.get(chore);
+  check(operation: Operation, args: Args<Operation>): void {
+    const chore = choreOf(operation, args);
+    const harm = this.harms.get(chore);
     if (!harm || performance.now() >= harm.heldUntil) return;
     throw unavailable(
       `${harm.cause}, so ${chore} is held back for a while to keep signing up; try again later`,
     );
   }
 
-  answered(chore: string | undefined): void {
-    if (chore !== undefined) this.harms.delete(chore);
+  /** The key whose check cost a link most lately comes last, so that it cannot keep the others from theirs. */
+  harmlessFirst(keys: readonly HsmKey[]): HsmKey[] {
+    const lastHarm = (key: HsmKey): number => this.harms.get(checking(key))?.at ?? 0;
+    return [...keys].sort((a, b) => lastHarm(a) - lastHarm(b));
   }
 
-  lost(chore: string | undefined, link: object, cause: string): void {
-    if (chore === undefined) return;
-    const earlier = this.harms.get(chore);
-    if (earlier?.link === link) return;
-    const count = earlier?.count ?? 0;
+  succeeded(operation: Operation, args: Args<Operation>, link: object): void {
+    if (operation === 'bind') this.proven.add(link);
+    this.answered(operation, args);
+  }
+
+  answered(operation: Operation, args: Args<Operation>): void {
+    this.harms.delete(choreOf(operation, args));
+  }
+
+  /** Returns whether the loss counts against a chore. */
+  lost(operation: Operation, args: Args<Operation>, link: object, cause: string): boolean {
+    // Calls fail in their order, and only the first was in the token.
+    if (this.blamed.has(link)) return false;
+    this.blamed.add(link);
+    const chore = choreOf(operation, args);
+    if (chore === undefined) return false;
+    const count = this.harms.get(chore)?.count ?? 0;
+    const at = performance.now();
+    // While no key signs, the fault may be the whole token's, and a pause would only delay its recovery.
+    const counts = operation !== 'bind' || this.proven.has(link);
     // The first loss may have had another cause.
-    const heldUntil = performance.now() + backoff(count, FIRST_PAUSE_MS, LONGEST_PAUSE_MS);
-    this.harms.set(chore, { count: count + 1, link, cause, heldUntil });
+    const heldUntil = counts ? at + backoff(count, FIRST_PAUSE_MS, LONGEST_PAUSE_MS) : 0;
+    this.harms.set(chore, { count: count + Number(counts), cause, at, heldUntil });
+    return counts;
   }
 }

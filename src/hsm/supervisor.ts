@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { backoff } from '../core/backoff.js';
 import { KeyturnError, messageOf, unavailable } from '../core/errors.js';
 import type { Log } from '../core/log.js';
-import { Breaker, choreOf } from './breaker.js';
+import { Breaker } from './breaker.js';
 import type { Channel } from './channel.js';
 import { HostProcess } from './host-process.js';
 import type { HsmOptions } from './options.js';
@@ -48,12 +48,12 @@ export class Supervisor {
   link: Link | undefined;
   token: TokenInfo | undefined;
   restarts = 0;
+  readonly breaker = new Breaker();
   private reason = 'it has not answered yet';
   private host: HostProcess | undefined;
   private attempts = 0;
   private connecting: Promise<void> | undefined;
   private timer: NodeJS.Timeout | undefined;
-  private readonly breaker = new Breaker();
   private readonly closing = new AbortController();
   private readonly listeners = new Set<() => void>();
   private readonly pins: Pick<Args<'connect'>, 'rejectedPins' | 'acceptedPin' | 'salt'> = {
@@ -114,23 +114,23 @@ export class Supervisor {
   ): Promise<{ link: Link; result: Result<Op> }> {
     const timeout =
       this.options.timeout * (operation === 'generate' || operation === 'list' ? LONG_TIMEOUTS : 1);
-    const chore = choreOf(operation, args);
     for (let last = operation === 'generate'; ; last = true) {
       while (this.holding) await this.changed();
-      this.breaker.check(chore);
+      this.breaker.check(operation, args);
       const { link } = this;
       if (!link) throw this.refusal;
       try {
         const result = await link.manager.call(operation, args, timeout);
-        this.breaker.answered(chore);
+        this.breaker.succeeded(operation, args, link);
         return { link, result };
       } catch (error) {
         const { kind, message, code } = (error as Fault).data;
         if (kind === 'refused') {
-          this.breaker.answered(chore);
+          this.breaker.answered(operation, args);
           throw new KeyturnError(code ?? 'failed_precondition', message);
         }
-        this.breaker.lost(chore, link, message);
+        // The breaker spaces out a chore's attempts, so the next link need not wait as well.
+        if (this.breaker.lost(operation, args, link, message)) this.attempts = Math.min(this.attempts, 1);
         this.lose(link, message);
         if (last || kind === 'hung') throw unavailable(`${message}; Keyturn is reconnecting, so try again`);
       }

@@ -1,3 +1,4 @@
+import pkcs11js from 'pkcs11js';
 import { beforeEach, expect, test } from 'vitest';
 import { KeyturnError } from '../../src/core/errors.js';
 import type { HsmOptions } from '../../src/hsm/options.js';
@@ -93,6 +94,31 @@ test.each([
   await expect.poll(() => hsm.outcome(key)).toBe('signed');
   faults.heal();
   await expect.poll(attempt).toBe('done');
+});
+
+test('keys whose check keeps crashing the module are held back, and the others sign', async () => {
+  const { hsm, key } = await signing();
+  const [active, standby] = [await hsm.newKey('RS256'), await hsm.newKey('RS256')];
+  faults.set({ crashesOnMechanism: pkcs11js.CKM_RSA_PKCS });
+  hsm.need([active, standby, key]);
+  const state = async () => [hsm.problemWith(active), hsm.problemWith(standby), await hsm.outcome(key)];
+  const held = expect.stringMatching(/SIGSEGV.*held back/);
+  await expect.poll(state).toEqual([held, held, 'signed']);
+  faults.heal();
+  await expect.poll(state, { timeout: 90_000 }).toEqual([undefined, undefined, 'signed']);
+});
+
+test('no key is held back for crashes that every key meets', async () => {
+  const { hsm, key } = await signing();
+  const keys = [key, await hsm.newKey()];
+  faults.crash('C_Sign', -1);
+  process.kill(hsm.hostPid, 'SIGKILL');
+  await expect.poll(() => hsm.status.restarts).toBeGreaterThanOrEqual(1);
+  hsm.need(keys);
+  await expect.poll(() => hsm.status.restarts).toBeGreaterThanOrEqual(6);
+  faults.heal();
+  await expect.poll(() => Promise.all(keys.map((each) => hsm.outcome(each)))).toEqual(['signed', 'signed']);
+  expect(logged(hsm, 'key.check_failed').join()).not.toContain('held back');
 });
 
 test('a signature whose key must be found again does not wait out a key generation', async () => {

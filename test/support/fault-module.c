@@ -33,14 +33,16 @@ static void wait_while(atomic_int *paused, Hook *hook) {
   while (*paused) usleep(2000);
 }
 
+static void crash(void) {
+  prctl(PR_SET_DUMPABLE, 0);
+  signal(SIGSEGV, SIG_DFL);
+  raise(SIGSEGV);
+}
+
 static CK_RV before(Hook *hook, CK_SESSION_HANDLE session) {
   hook->count++;
   wait_while(&hook->pauseBefore, hook);
-  if (take(&hook->crashes)) {
-    prctl(PR_SET_DUMPABLE, 0);
-    signal(SIGSEGV, SIG_DFL);
-    raise(SIGSEGV);
-  }
+  if (take(&hook->crashes)) crash();
   if (take(&hook->hangs)) for (hook->stopped++;;) pause();
   if (hook->delayMicroseconds) usleep(hook->delayMicroseconds);
   if (take(&hook->failures)) return (unsigned)hook->returnValue;
@@ -237,6 +239,7 @@ static _Thread_local CK_MECHANISM_TYPE signingWith;
 static CK_RV my_C_SignInit(CK_SESSION_HANDLE session, CK_MECHANISM *mechanism, CK_OBJECT_HANDLE key) {
   ENTER(C_SignInit, session);
   signingWith = mechanism->mechanism;
+  if (control->crashesOnMechanism && signingWith == (CK_ULONG)control->crashesOnMechanism) crash();
   return after(hook, real->C_SignInit(session, mechanism, key));
 }
 

@@ -30,6 +30,8 @@ const DIALECTS = {
   refuseAttribute: 0,
   /** A CKM_ number that the token does not list. */
   lacksMechanism: 0,
+  /** A CKM_ number with which signing ends the process. */
+  crashesOnMechanism: 0,
   choosesId: false,
   extractableKeys: false,
   /** Wrong PINs in a row that lock the token; 0 for never. */
