@@ -8,6 +8,7 @@ import { serverOptions } from '../../src/cli/server-flags.js';
 import { ClientService } from '../../src/gen/keyturn/v1/client_pb.js';
 import { onCleanup } from '../support/cleanup.js';
 import { grpcClient } from '../support/grpc.js';
+import { freePort } from '../support/port.js';
 import { startServer, type TestServer } from '../support/server.js';
 
 const AUDIENCE = 'https://keyturn.example';
@@ -186,10 +187,12 @@ test("Keyturn's own JWTs never qualify, even if it is named as the provider", as
 });
 
 test("nor do they if the flags name Keyturn's own issuer and JWKS", async () => {
-  const own = { '--oidc-issuer': server.url, '--oidc-jwks-url': `${server.url}/.well-known/jwks.json` };
-  await server.admin('PATCH', 'key-sets/default', { issuer: server.url });
-  const { token } = await server.sign({ ...usualClaims(), iss: server.url });
-  await serve({ '--listen': server.addresses.http, ...own });
+  const address = `127.0.0.1:${await freePort()}`;
+  const url = `http://${address}`;
+  const own = { '--oidc-issuer': url, '--oidc-jwks-url': `${url}/.well-known/jwks.json` };
+  await server.admin('PATCH', 'key-sets/default', { issuer: url });
+  const { token } = await server.sign({ ...usualClaims(), iss: url });
+  await serve({ '--listen': address, ...own });
   const { status, body } = await whoAmI(token);
   expect([status, body.message]).toEqual([401, expect.stringContaining('Keyturn signed')]);
 });
