@@ -30,7 +30,7 @@ export function readSwitch(given: boolean | undefined, name: string): boolean {
 /** Variables that no flag reads, though they start as one does. Others may be Kubernetes', or a client command's. */
 export function mistypedVariables({ options }: Command): string[] {
   const known = [...options.map(variableOf), 'KEYTURN_PIN'];
-  const family = (name: string): string => name.split('_', 2).join('_');
+  const family = (name: string): string => name.slice(0, 'KEYTURN_'.length + 3);
   return Object.keys(process.env).filter(
     (name) => !known.includes(name) && known.some((each) => family(each) === family(name)),
   );

@@ -63,11 +63,19 @@ test('a slip in a variable does not silently turn mutual TLS off', async () => {
     stderr: expect.stringContaining('KEYTURN_TLS_CLIENT_CA is empty'),
   });
   const server = await startServer({
-    env: { KEYTURN_TLS_CA: 'ca.pem', KEYTURN_PIN_FILE: 'pin', KEYTURN_SERVICE_HOST: '10.0.0.1' },
+    env: {
+      KEYTURN_TLS_CA: 'ca.pem',
+      KEYTURN_PIN_FILE: 'pin',
+      KEYTURN_LISTN: ':1',
+      KEYTURN_SERVICE_HOST: '10.0.0.1',
+      KEYTURN_PORT: 'tcp://10.0.0.1:80',
+      KEYTURN_TOKEN_FILE: 'admin',
+    },
   });
   expect(server.events('variable.unknown')).toMatchObject([
     { name: 'KEYTURN_TLS_CA' },
     { name: 'KEYTURN_PIN_FILE' },
+    { name: 'KEYTURN_LISTN' },
   ]);
   expect(server.events('server.listening')).toMatchObject([{ mutual_tls: false }]);
 });
