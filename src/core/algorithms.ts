@@ -44,7 +44,7 @@ export interface KeySpec {
   rsaBits: number;
 }
 
-function isRsa(name: AlgorithmName): boolean {
+export function isRsa(name: AlgorithmName): boolean {
   return ALGORITHMS[name].crv === undefined;
 }
 

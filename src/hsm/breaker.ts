@@ -1,3 +1,4 @@
+import { isRsa } from '../core/algorithms.js';
 import { backoff } from '../core/backoff.js';
 import { unavailable } from '../core/errors.js';
 import type { Args, HsmKey, Operation } from './protocol.js';
@@ -13,14 +14,8 @@ interface Harm {
 const FIRST_PAUSE_MS = 4000;
 const LONGEST_PAUSE_MS = 30_000;
 
-const checking = ({ id }: HsmKey): string => `checking key ${id}`;
-
-/** The name of work that is retried in the background and that other keys can sign without. Undefined for any other. */
-function choreOf(operation: Operation, args: Args<Operation>): string | undefined {
-  if (operation === 'generate') return `making ${(args as Args<'generate'>).algorithm} keys`;
-  if (operation === 'bind') return checking(args as Args<'bind'>);
-  return operation === 'destroy' ? 'destroying keys' : undefined;
-}
+const making = ({ algorithm, rsaBits }: Args<'generate'>): string =>
+  `making ${algorithm} keys${isRsa(algorithm) ? ` of ${rsaBits} bits` : ''}`;
 
 /** Holds back a chore that keeps costing the link, since each loss interrupts signing. */
 export class Breaker {
@@ -28,9 +23,11 @@ export class Breaker {
   /** Links on which some key has passed its check. */
   private readonly proven = new WeakSet();
   private readonly blamed = new WeakSet();
+  /** The key made last. Its first check is part of its making, since a retry would make another key. */
+  private unchecked: Args<'generate'> | undefined;
 
   check(operation: Operation, args: Args<Operation>): void {
-    const chore = choreOf(operation, args);
+    const chore = this.choreOf(operation, args);
     const harm = this.harms.get(chore);
     if (!harm || performance.now() >= harm.heldUntil) return;
     throw unavailable(
@@ -40,17 +37,20 @@ export class Breaker {
 
   /** The key whose check cost a link most lately comes last, so that it cannot keep the others from theirs. */
   harmlessFirst(keys: readonly HsmKey[]): HsmKey[] {
-    const lastHarm = (key: HsmKey): number => this.harms.get(checking(key))?.at ?? 0;
+    const lastHarm = (key: HsmKey): number => this.harms.get(this.choreOf('bind', key))?.at ?? 0;
     return [...keys].sort((a, b) => lastHarm(a) - lastHarm(b));
   }
 
   succeeded(operation: Operation, args: Args<Operation>, link: object): void {
     if (operation === 'bind') this.proven.add(link);
-    this.answered(operation, args);
+    if (operation === 'generate') this.unchecked = args as Args<'generate'>;
+    else this.answered(operation, args);
   }
 
   answered(operation: Operation, args: Args<Operation>): void {
-    this.harms.delete(choreOf(operation, args));
+    const chore = this.choreOf(operation, args);
+    this.harms.delete(chore);
+    if (this.unchecked && chore === making(this.unchecked)) this.unchecked = undefined;
   }
 
   /** Returns whether the loss counts against a chore. */
@@ -58,7 +58,7 @@ export class Breaker {
     // Calls fail in their order, and only the first was in the token.
     if (this.blamed.has(link)) return false;
     this.blamed.add(link);
-    const chore = choreOf(operation, args);
+    const chore = this.choreOf(operation, args);
     if (chore === undefined) return false;
     const count = this.harms.get(chore)?.count ?? 0;
     const at = performance.now();
@@ -68,5 +68,14 @@ export class Breaker {
     const heldUntil = counts ? at + backoff(count, FIRST_PAUSE_MS, LONGEST_PAUSE_MS) : 0;
     this.harms.set(chore, { count: count + Number(counts), cause, at, heldUntil });
     return counts;
+  }
+
+  /** The name of work that is retried in the background and that other keys can sign without. Undefined for any other. */
+  private choreOf(operation: Operation, args: Args<Operation>): string | undefined {
+    if (operation === 'generate') return making(args as Args<'generate'>);
+    if (operation === 'destroy') return 'destroying keys';
+    if (operation !== 'bind') return undefined;
+    const key = args as Args<'bind'>;
+    return key.objectId === this.unchecked?.objectId ? making(this.unchecked) : `checking key ${key.id}`;
   }
 }

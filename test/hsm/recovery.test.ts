@@ -99,13 +99,30 @@ test.each([
 test('keys whose check keeps crashing the module are held back, and the others sign', async () => {
   const { hsm, key } = await signing();
   const [active, standby] = [await hsm.newKey('RS256'), await hsm.newKey('RS256')];
+  for (const each of [active, standby]) await hsm.prove(each);
   faults.set({ crashesOnMechanism: pkcs11js.CKM_RSA_PKCS });
+  faults.loseSessions();
   hsm.need([active, standby, key]);
   const state = async () => [hsm.problemWith(active), hsm.problemWith(standby), await hsm.outcome(key)];
   const held = expect.stringMatching(/SIGSEGV.*held back/);
   await expect.poll(state).toEqual([held, held, 'signed']);
   faults.heal();
   await expect.poll(state, { timeout: 90_000 }).toEqual([undefined, undefined, 'signed']);
+});
+
+test('new keys whose check keeps crashing the module hold back the making of that kind alone', async () => {
+  const { hsm, key } = await signing();
+  hsm.need([key]);
+  faults.set({ crashesOnMechanism: pkcs11js.CKM_RSA_PKCS });
+  const attempt = () =>
+    hsm
+      .newKey('RS256')
+      .then((made) => hsm.prove(made))
+      .catch(({ message }) => message);
+  await expect.poll(attempt).toMatch(/SIGSEGV.*making RS256 keys of 2048 bits is held back/);
+  faults.heal();
+  await hsm.signVerified(await hsm.newKey('RS256', 3072));
+  await expect.poll(attempt).toBeUndefined();
 });
 
 test('no key is held back for crashes that every key meets', async () => {
