@@ -5,4 +5,10 @@ plugins:
     out: src/gen
     opt:
       - target=ts
+      - json_types=true
       - import_extension=js
+inputs:
+  - directory: .
+  # gRPC's standard services, as its makers publish them.
+  - directory: node_modules/grpc-health-check/proto
+  - directory: node_modules/@grpc/reflection/build/proto/grpc

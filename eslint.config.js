@@ -1,40 +1,48 @@
 import js from '@eslint/js';
 import { defineConfig } from 'eslint/config';
 import tseslint from 'typescript-eslint';
+import imports from './scripts/import-rules.js';
 
-/** Imports run one way: each layer, and those below it that it may use. */
-const LAYERS = {
-  cli: ['client', 'server', 'service', 'hsm', 'store', 'core', 'gen'],
-  server: ['service', 'core', 'gen'],
-  service: ['hsm', 'store', 'core', 'gen'],
-  hsm: ['core'],
-  store: ['core'],
-  client: ['gen'],
-  console: [],
-  core: [],
+/** The server's folders, from the ground up. Each may import those on the lines above it. */
+const LEVELS = [
+  ['core', 'gen'],
+  ['api', 'hsm', 'store'],
+  ['state'],
+  ['operations'],
+  ['callers'],
+  ['keys', 'ledger'],
+  ['signing'],
+  ['rpcs'],
+  ['transports/net'],
+  ['transports/wire'],
+  ['transports/standard'],
+  ['transports/http'],
+  ['transports/connect', 'transports/grpc', 'transports/rest', 'transports/kubernetes'],
+  ['transports/pages'],
+  ['server'],
+  ['cli'],
+];
+
+const MAY_IMPORT = {
+  ...Object.fromEntries(
+    LEVELS.flatMap((level, index) => level.map((folder) => [folder, LEVELS.slice(0, index).flat()])),
+  ),
+  // These run in other processes.
+  'hsm/host': ['hsm', 'core'],
+  client: ['core', 'gen'],
+  'oidc-provider': ['client'],
+  console: ['api', 'core'],
 };
 
 /** Native addons, and the one place that may load each. */
 const ADDONS = { 'graphene-pk11': 'hsm/host', pkcs11js: 'hsm/host', 'better-sqlite3': 'store' };
 
-function importRules(directory) {
-  const [layer] = directory.split('/');
-  const barred = [...Object.keys(LAYERS), 'gen'].filter(
-    (other) => other !== layer && !LAYERS[layer].includes(other),
-  );
-  const patterns = [
-    { regex: `^(\\.\\./)+(${barred.join('|')})/`, message: `src/${layer} must not import that layer.` },
-  ];
-  if (layer === 'core') patterns.push({ regex: '^node:', message: 'src/core does no I/O.' });
-  if (directory !== 'hsm/host')
-    patterns.push({ regex: '^\\..*/host/', message: 'Only the host process runs this.' });
+function packageRules(folder) {
+  const patterns = folder === 'core' ? [{ regex: '^node:', message: 'src/core does no I/O.' }] : [];
   const paths = Object.entries(ADDONS)
-    .filter(([, home]) => home !== directory)
+    .filter(([, home]) => home !== folder)
     .map(([name, home]) => ({ name, message: `Only src/${home} loads this addon.` }));
-  return {
-    files: [`src/${directory}/**`],
-    rules: { 'no-restricted-imports': ['error', { patterns, paths }] },
-  };
+  return { files: [`src/${folder}/**`], rules: { 'no-restricted-imports': ['error', { patterns, paths }] } };
 }
 
 export default defineConfig(
@@ -45,12 +53,15 @@ export default defineConfig(
     files: ['src/**/*.ts'],
     extends: [tseslint.configs.strictTypeChecked],
     languageOptions: { parserOptions: { projectService: true } },
+    plugins: { imports },
     rules: {
+      'imports/no-circle': 'error',
+      'imports/no-upward': ['error', MAY_IMPORT],
       '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
       '@typescript-eslint/no-confusing-void-expression': ['error', { ignoreArrowShorthand: true }],
       '@typescript-eslint/restrict-template-expressions': ['error', { allowNumber: true }],
     },
   },
   { files: ['test/**'], rules: { '@typescript-eslint/no-explicit-any': 'off' } },
-  [...Object.keys(LAYERS), 'hsm/host'].map(importRules),
+  Object.keys(MAY_IMPORT).map(packageRules),
 );

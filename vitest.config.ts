@@ -1,11 +1,16 @@
 import { defineConfig } from 'vitest/config';
 
-/** Suites that kill and restart many processes, or drive a browser. `npm run test:long` runs them, and so does CI. */
+/** Suites that kill and restart many processes, wait out time-outs, or drive a browser. `npm run test:long` runs them, and so does CI. */
 const LONG = [
+  'test/**/*.long.test.ts',
   'test/{console,faults}/*.test.ts',
   'test/docs.test.ts',
-  'test/lifecycle/crash.test.ts',
-  'test/ops/log.test.ts',
+  'test/api/{concurrency,malformed,timeouts}.test.ts',
+  'test/hsm/{dialects,doctor,habits,pin,recovery}.test.ts',
+  'test/lifecycle/{crash,full-disk,model,scheduler,waiting-changes}.test.ts',
+  'test/ops/{kubernetes,log}.test.ts',
+  'test/signing/admission.test.ts',
+  'test/store/{lane,migrate,restore}.test.ts',
   'test/replicas/{fail-over,failures,together}.test.ts',
 ];
 

@@ -15,9 +15,8 @@ echo 'Building Keyturn' >&2
 rm -rf dist
 buf generate
 tsc >&2
-tsc -p src/console >&2
+esbuild src/console/main.ts --bundle --format=esm --target=es2023 --log-level=warning --outdir=dist/console
 cp src/console/*.{html,css,svg} dist/console/
-buf build -o - | node dist/server/openapi/build.js
-buf build node_modules/grpc-health-check/proto --exclude-source-info -o dist/server/health.binpb
+buf build -o - | node dist/transports/rest/openapi/build.js
 chmod +x dist/cli/main.js
 touch $stamp

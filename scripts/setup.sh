@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs what is missing and builds. With "test" or "bench", also what those need.
+# Installs what is missing and builds. With "test", "proxies" or "bench", also what those need.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source scripts/debian.sh
@@ -18,6 +18,11 @@ if ! $packages_current; then
 fi
 
 if [[ ${1:-} == test ]]; then source scripts/test-packages.sh; fi
+if [[ ${1:-} == proxies ]]; then
+  source scripts/test-packages.sh
+  want haproxy any_file /usr/sbin/haproxy
+  want nginx any_file /usr/sbin/nginx
+fi
 if [[ ${1:-} == bench ]]; then
   want nghttp2-client command -v h2load
   want gcc command -v cc

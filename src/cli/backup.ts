@@ -1,6 +1,6 @@
 import { Command } from 'commander';
 import { quote } from '../core/text.js';
-import { flag } from './flags.js';
+import { databaseFlag } from './flags.js';
 
 const EXAMPLE = `
 The copy holds no private key: back the token up too. For PostgreSQL, use pg_dump.
@@ -12,10 +12,10 @@ export function backupCommand(): Command {
   return new Command('backup')
     .description('make a consistent copy of a SQLite database, even while it is served')
     .argument('<file>', 'the copy, which must not exist yet')
-    .addOption(flag('--database <db>', 'the SQLite file').makeOptionMandatory())
+    .addOption(databaseFlag('the SQLite file'))
     .addHelpText('after', EXAMPLE)
     .action(async (file: string, { database }: { database: string }) => {
-      const { backUp } = await import('../store/backup.js');
+      const { backUp } = await import('../store/sqlite/backup.js');
       await backUp(database, file);
       process.stdout.write(`Wrote ${quote(file)}.\n`);
     });

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { ConfigError, systemCodeOf } from '../core/errors.js';
 import { quote } from '../core/text.js';
 import { TOKEN_FILES } from '../hsm/softhsm.js';
-import { isRunning } from '../service/pid.js';
+import { isRunning } from '../operations/pid.js';
 
 function isAnotherProcess(pid: number): boolean {
   // A restarted container gives out the same ids again.

@@ -1,30 +1,36 @@
 import { mkdir, readFile, rm, writeFile } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { Command } from 'commander';
-import { ALGORITHM_NAMES, type AlgorithmName } from '../core/algorithms.js';
+import { ALGORITHM_NAMES, type AlgorithmName } from '../core/keys/algorithms.js';
+import { newCredential } from '../callers/credentials.js';
 import { systemAuthor } from '../core/audit.js';
-import { SCOPES } from '../core/clients.js';
+import { SCOPES } from '../core/callers/clients.js';
 import { ConfigError, messageOf, systemCodeOf } from '../core/errors.js';
-import { updateSet } from '../core/key-sets.js';
-import { DEFAULT_SET } from '../core/settings.js';
+import { updateSet } from '../core/keys/key-sets.js';
+import { DEFAULT_SET } from '../core/keys/settings.js';
 import { decodeText, printable, quote } from '../core/text.js';
 import { openSoftHsmToken } from '../hsm/softhsm.js';
 import type { Server } from '../server/server.js';
-import type { Service } from '../service/service.js';
+import type { Service } from '../server/service.js';
 import { DEV_FILES, claimDirectory, lockDirectory } from './dev-directory.js';
 import { flag, withFlags } from './flags.js';
 import { hsmFlags, hsmOptions, type HsmFlags } from './hsm-flags.js';
 import { serverFlags, type ServerFlags } from './server-flags.js';
+import { shellQuoted } from './terminal.js';
 
 type Flags = ServerFlags & HsmFlags & { dataDir: string; algorithm?: AlgorithmName };
 
 const AUTHOR = systemAuthor('dev');
 
-async function keepCredential({ keyring, clients }: Service, file: string): Promise<void> {
+async function keepCredential({ directory, clients }: Service, file: string): Promise<void> {
   try {
-    keyring.directory.withCredential(decodeText(file, await readFile(file)).trim());
+    const kept = decodeText(file, await readFile(file)).trim();
+    // An earlier version knew fewer scopes.
+    if (directory.withCredential(kept).scopes.length < SCOPES.length)
+      await clients.setUpAdmin(kept, [...SCOPES], true, AUTHOR);
   } catch {
-    const credential = await clients.setUpAdmin([...SCOPES], true, AUTHOR);
+    const credential = newCredential();
+    await clients.setUpAdmin(credential, [...SCOPES], true, AUTHOR);
     // A file that is written over would keep its mode.
     await rm(file, { force: true });
     await writeFile(file, `${credential}\n`, { mode: 0o600, flush: true });
@@ -32,21 +38,18 @@ async function keepCredential({ keyring, clients }: Service, file: string): Prom
 }
 
 async function keepActiveKey(
-  { keyring, editor, keys }: Service,
+  { mirror, editor, keys }: Service,
   algorithm: AlgorithmName | undefined,
 ): Promise<void> {
-  const { ring, active } = keyring.get(DEFAULT_SET);
+  const { ring, active } = mirror.get(DEFAULT_SET);
   if (active && (algorithm ?? active.algorithm) === active.algorithm) return;
+  // The key comes first, so that an algorithm that the token lacks is not remembered.
+  const { key } = await keys.create(DEFAULT_SET, { algorithm }, AUTHOR);
   if (algorithm)
     await editor.editRing(ring.set.id, AUTHOR, (current, moment) =>
-      updateSet(current, { algorithm }, moment, 0),
+      updateSet(current, { algorithm }, moment, { startedAt: 0, servedAt: 0 }),
     );
-  const { key } = await keys.create(DEFAULT_SET, {}, AUTHOR);
   await keys.activate(key.id, true, AUTHOR, () => undefined);
-}
-
-function shellQuoted(text: string): string {
-  return /^[\w.:/-]+$/.test(text) ? text : `'${printable(text).replaceAll("'", "'\\''")}'`;
 }
 
 function greeting({ listeners }: Server, credentialFile: string): string {

@@ -1,19 +1,29 @@
 import { constants } from 'node:os';
 import { Command } from 'commander';
-import { ConfigError } from '../core/errors.js';
+import { messageOf } from '../core/errors.js';
 import { NO_LOG } from '../core/log.js';
-import { printable, snakeCase } from '../core/text.js';
+import { printable, quote, snakeCase } from '../core/text.js';
 import type { Trial } from '../hsm/checkup.js';
+import { findExisting, isNotFound } from '../hsm/existing-key.js';
 import type { Hsm } from '../hsm/hsm.js';
+import { parseKeyUri, parseObjectId } from '../hsm/key-names.js';
 import { HSM_DEFAULTS } from '../hsm/options.js';
-import type { PairSummary, TokenInfo } from '../hsm/protocol.js';
+import type { FoundPair, ObjectName, PairSummary, TokenInfo } from '../hsm/protocol.js';
 import { withFlags } from './flags.js';
-import { hsmFlags, tokenFlags, tokenOptions, type HsmFlags, type TokenFlags } from './hsm-flags.js';
+import {
+  hsmFlags,
+  startOnce,
+  tokenFlags,
+  tokenOptions,
+  type HsmFlags,
+  type TokenFlags,
+} from './hsm-flags.js';
 
-type Flags = TokenFlags & Pick<HsmFlags, 'hsmSessions' | 'hsmTimeout'> & { json?: boolean };
+type Flags = TokenFlags & Pick<HsmFlags, 'hsmSessions' | 'hsmTimeout'> & { json?: boolean; key?: string };
 
 const HELP = `
-For each algorithm it generates a key in the token, signs, verifies and destroys the key.
+For each algorithm it generates a key in the token, signs, verifies and destroys the key. With --key it signs with
+that key instead, and changes nothing. For each algorithm that does not work it says what the token would need.
 
 Exit codes:
   0   at least one algorithm works, and the token cleanly declines the rest
@@ -44,6 +54,31 @@ function trialLine(algorithm: string, result: string, message = ''): string {
   return `${algorithm.padEnd(11)}  ${result.padEnd(11)}  ${message}`.trimEnd();
 }
 
+function trialLines({ algorithm, result, message, needs }: Trial): string[] {
+  return [trialLine(algorithm, result, message), ...(needs ? [trialLine('', '', `it needs ${needs}`)] : [])];
+}
+
+/** The names that the text may stand for, the likeliest first. */
+function namesIn(text: string, token: TokenInfo): Partial<ObjectName>[] {
+  if (text.trim() === '') return [];
+  if (/^\s*pkcs11:/i.test(text)) return parseKeyUri(text, token);
+  try {
+    return [{ objectLabel: text }, { objectId: parseObjectId(text, '--key') }];
+  } catch {
+    return [{ objectLabel: text }];
+  }
+}
+
+async function findKey(hsm: Hsm, text: string, token: TokenInfo): Promise<FoundPair> {
+  const names = namesIn(text, token);
+  try {
+    if (names.length > 0) return await findExisting(hsm, names);
+  } catch (error) {
+    if (!isNotFound(error)) throw new Error(messageOf(error), { cause: error });
+  }
+  throw new Error(`--key ${quote(text)} names no private key in the token; give its label, object id or URI`);
+}
+
 function toJson(report: object): string {
   const renamed = (_: string, value: unknown): unknown =>
     value?.constructor === Object
@@ -52,14 +87,15 @@ function toJson(report: object): string {
   return JSON.stringify(report, renamed);
 }
 
-function problemWith(trials: Trial[]): string | undefined {
+function problemWith(trials: Trial[], withKey: boolean): string | undefined {
   const leftover = trials.find((trial) => trial.leftover)?.leftover;
   if (leftover)
     return `the trial key ${leftover.objectLabel} may still be in the token; delete it with the vendor's tool`;
   const failed = trials.filter(({ result }) => result === 'failed').map(({ algorithm }) => algorithm);
   if (failed.length > 0) return `the token failed with ${failed.join(', ')}`;
   if (trials.some(({ result }) => result === 'ok')) return undefined;
-  return "the token made no key; make one with the vendor's tool, and adopt it";
+  if (withKey) return 'the token signed nothing with that key';
+  return "the token made no key; make one with the vendor's tool, check it with --key, and adopt it";
 }
 
 /** Aborts with the signal's name. The process lives on, to destroy the key that is on trial. */
@@ -76,29 +112,27 @@ function interruption(): AbortSignal {
   return controller.signal;
 }
 
-async function examine(hsm: Hsm, json: boolean): Promise<void> {
-  const { tryAlgorithms } = await import('../hsm/checkup.js');
+async function examine(hsm: Hsm, { json, key }: Flags): Promise<void> {
+  const { tryAlgorithms, tryKey } = await import('../hsm/checkup.js');
   const print = (...lines: string[]): boolean =>
     process.stdout.write(lines.map((line) => `${printable(line)}\n`).join(''));
   const show = json ? () => undefined : print;
 
-  const fault = (await hsm.start())?.data;
-  if (fault)
-    throw ['config', 'label', 'pin'].includes(fault.kind)
-      ? new ConfigError(fault.message)
-      : new Error(fault.message);
+  await startOnce(hsm);
   const { sessions } = hsm.status;
   const token = hsm.status.token as TokenInfo;
   const keys = (await hsm.list()).sort((a, b) => a.objectLabel.localeCompare(b.objectLabel));
-  show(...tokenLines(token, sessions), '', ...keyLines(keys), '', trialLine('ALGORITHM', 'RESULT'));
+  show(...tokenLines(token, sessions), '', ...keyLines(keys), '');
+  const pair = key === undefined ? undefined : await findKey(hsm, key, token);
+  show(trialLine('ALGORITHM', 'RESULT'));
 
   const signal = interruption();
   const trials: Trial[] = [];
-  for await (const trial of tryAlgorithms(hsm, signal)) {
+  for await (const trial of pair ? tryKey(hsm, pair, signal) : tryAlgorithms(hsm, signal)) {
     trials.push(trial);
-    show(trialLine(trial.algorithm, trial.result, trial.message));
+    show(...trialLines(trial));
   }
-  const problem = problemWith(trials);
+  const problem = problemWith(trials, pair !== undefined);
   const ok = !problem && !signal.aborted;
   if (json)
     print(toJson({ ok, token: { ...token, algorithms: undefined, sessions }, keys, algorithms: trials }));
@@ -110,6 +144,7 @@ async function examine(hsm: Hsm, json: boolean): Promise<void> {
 export function doctorCommand(): Command {
   const tuning = hsmFlags().filter(({ long }) => long === '--hsm-sessions' || long === '--hsm-timeout');
   return withFlags(new Command('doctor'), [...tokenFlags(), ...tuning])
+    .option('--key <name>', 'test with this key of the token: its label, object id or URI')
     .option('--json', 'print the report as JSON')
     .description('report a token, its key pairs and the algorithms that work on it')
     .addHelpText('after', HELP)
@@ -120,7 +155,7 @@ export function doctorCommand(): Command {
         NO_LOG,
       );
       try {
-        await examine(hsm, flags.json ?? false);
+        await examine(hsm, flags);
       } finally {
         await hsm.close();
       }

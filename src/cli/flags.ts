@@ -54,8 +54,13 @@ export function milliseconds(text: string): number {
   throw new InvalidArgumentError('It must be a duration from 0.1s to 1h, such as 0.5s, 30s or 2m.');
 }
 
-export function databaseFlag(): Option {
-  return flag('--database <db>', 'a SQLite file, or a postgres:// URL').makeOptionMandatory();
+/** As `milliseconds`, with 0 for none. */
+export function millisecondsOrOff(text: string): number {
+  return /^(off|0[smh]?)$/.test(text) ? 0 : milliseconds(text);
+}
+
+export function databaseFlag(description = 'a SQLite file, or a postgres:// URL'): Option {
+  return flag('--database <db>', description).makeOptionMandatory();
 }
 
 export function withFlags(command: Command, options: Option[]): Command {

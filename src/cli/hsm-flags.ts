@@ -1,4 +1,6 @@
 import type { Option } from 'commander';
+import { ConfigError } from '../core/errors.js';
+import type { Hsm } from '../hsm/hsm.js';
 import { HSM_DEFAULTS, type HsmOptions } from '../hsm/options.js';
 import { parsePkcs11Uri } from '../hsm/uri.js';
 import { flag, milliseconds, readSwitch, switchFlag, wholeNumber } from './flags.js';
@@ -57,4 +59,13 @@ export function hsmOptions(
 ): Pick<HsmOptions, 'sessions' | 'timeout' | 'maxQueue' | 'verifyAll'> {
   const verifyAll = readSwitch(flags.hsmVerifyAll, '--hsm-verify-all');
   return { sessions: flags.hsmSessions, timeout: flags.hsmTimeout, maxQueue: flags.maxQueue, verifyAll };
+}
+
+/** For a command that does not wait for a token to come back. */
+export async function startOnce(hsm: Hsm): Promise<void> {
+  const fault = (await hsm.start())?.data;
+  if (!fault) return;
+  throw ['config', 'label', 'pin'].includes(fault.kind)
+    ? new ConfigError(fault.message)
+    : new Error(fault.message);
 }

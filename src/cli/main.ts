@@ -2,27 +2,11 @@
 import { createRequire } from 'node:module';
 import { Command, CommanderError } from 'commander';
 import { messageOf } from '../core/errors.js';
+import { COMMANDS } from './commands.js';
+import { offerDatabaseFile } from './database-file.js';
 import { EXIT, exitCodeOf } from './exit.js';
 import { refuseSlips } from './slips.js';
 import { note } from './terminal.js';
-
-/** Only the command that runs is loaded. */
-const COMMANDS: Record<string, () => Promise<Command>> = {
-  dev: async () => (await import('./dev.js')).devCommand(),
-  init: async () => (await import('./init.js')).initCommand(),
-  serve: async () => (await import('./serve.js')).serveCommand(),
-  doctor: async () => (await import('./doctor.js')).doctorCommand(),
-  backup: async () => (await import('./backup.js')).backupCommand(),
-  migrate: async () => (await import('./migrate.js')).migrateCommand(),
-  keys: async () => (await import('./remote/keys.js')).keysCommand(),
-  sets: async () => (await import('./remote/sets.js')).setsCommand(),
-  clients: async () => (await import('./remote/clients.js')).clientsCommand(),
-  audit: async () => (await import('./remote/reports.js')).auditCommand(),
-  sign: async () => (await import('./remote/sign.js')).signCommand(),
-  verify: async () => (await import('./remote/verify.js')).verifyCommand(),
-  jwks: async () => (await import('./remote/reports.js')).jwksCommand(),
-  status: async () => (await import('./remote/reports.js')).statusCommand(),
-};
 
 const EXAMPLE = `
 Example:
@@ -45,6 +29,7 @@ function sayUsageError(message: string): void {
 function configure(command: Command): void {
   // With positional options, a kid that starts with -V is not taken for --version.
   command.exitOverride().enablePositionalOptions().configureOutput({ outputError: sayUsageError });
+  offerDatabaseFile(command);
   refuseSlips(command);
   command.commands.forEach(configure);
 }

@@ -4,10 +4,11 @@ import type { Command } from 'commander';
 import type { HsmOptions } from '../hsm/options.js';
 import { checkServerOptions } from '../server/options.js';
 import type { Server } from '../server/server.js';
-import { Service } from '../service/service.js';
+import { Service } from '../server/service.js';
 import { Store } from '../store/store.js';
-import { mistypedVariables } from './flags.js';
-import { JsonLog } from './log.js';
+import { mistypedVariables, readSwitch } from './flags.js';
+import { checkJwksFiles } from './issuer-flags.js';
+import { JsonLog } from '../operations/log.js';
 import { serverOptions, type ServerFlags } from './server-flags.js';
 
 export interface RunOptions {
@@ -25,6 +26,8 @@ export interface RunOptions {
 
 /** A token that takes longer than this to answer does not keep the JWKS waiting. */
 const TOKEN_WAIT_MS = 2000;
+/** With --shutdown-delay other replicas serve the JWKS, and their proxy may take an open port for a ready one. */
+const TOKEN_WAIT_BEHIND_PROXY_MS = 15_000;
 
 /**
  * V8 takes calls that wait for the token for long-lived data, and on a large machine lets the heap grow fourfold before
@@ -45,31 +48,38 @@ export async function runService(options: RunOptions): Promise<void> {
   const flags = command.opts<ServerFlags>();
   const settings = serverOptions(flags);
   checkServerOptions(settings);
+  const allowUnlogged = readSwitch(flags.allowUnlogged, '--allow-unlogged');
+  await checkJwksFiles(settings.jwtCallers);
   for (const flag of HEAP_FLAGS) setFlagsFromString(flag);
   const stopped = stopSignal();
   let server: Server | undefined;
   // The PIN file needs no reload: it is read at each login.
-  process.on('SIGHUP', () => server?.reload());
+  process.on('SIGHUP', () => server?.reloadTls());
   // Node would open a debugger, in a process that holds credentials.
   process.on('SIGUSR1', () => undefined);
 
   const store = await Store.open(options.database, { create: options.create });
-  const log = new JsonLog();
+  const log = new JsonLog(allowUnlogged);
   for (const name of mistypedVariables(command))
     log.warn('variable.unknown', { name, message: 'no flag reads it; check its spelling' });
   const kubernetesKeySet = settings.addresses.kubernetes && flags.kubernetesKeySet;
-  const service = new Service(store, { hsm, maxStaleness, kubernetesKeySet }, log);
-  log.onDrop = (lines) => service.metrics.countDroppedLines(lines);
+  const waysIn = {
+    certificates: settings.tls?.clientCa !== undefined,
+    workloadIssuer: settings.jwtCallers?.workloads?.issuer,
+  };
+  const service = new Service(store, { hsm, maxStaleness, waysIn, kubernetesKeySet }, log);
+  log.writer.onDrop = (lines) => service.metrics.countDroppedLines(lines);
   try {
     await service.load();
     const connected = service.connect();
+    const patience = settings.shutdownDelay > 0 ? TOKEN_WAIT_BEHIND_PROXY_MS : TOKEN_WAIT_MS;
     const [{ Server }] = await Promise.all([
       // The listeners' libraries load while the host process starts.
       import('../server/server.js'),
-      options.prepare ? connected : Promise.race([connected, sleep(TOKEN_WAIT_MS)]),
+      options.prepare ? connected : Promise.race([connected, sleep(patience)]),
     ]);
     await options.prepare?.(service);
-    if (service.keyring.directory.isEmpty) {
+    if (service.directory.isEmpty) {
       log.warn('database.no_clients', {
         message: 'nobody can call the API yet; run keyturn init on this database',
       });
@@ -82,13 +92,14 @@ export async function runService(options: RunOptions): Promise<void> {
     log.info('server.listening', {
       ...Object.fromEntries(addresses),
       tls: !!settings.tls,
-      mutual_tls: settings.tls?.clientCa !== undefined,
+      mutual_tls: waysIn.certificates,
       pid: process.pid,
     });
     options.announce?.(server);
     log.info('server.stopping', { signal: await Promise.race([stopped, connected.then(() => stopped)]) });
+    await server.withdraw();
   } finally {
-    service.stopping = true;
+    service.readiness.stopping = true;
     await server?.close();
     await service.close();
     await log.close();

@@ -1,7 +1,8 @@
 import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 import { messageOf, systemCodeOf } from '../core/errors.js';
-import { printable, redact } from '../core/text.js';
+import { redact } from '../core/redaction.js';
+import { printable } from '../core/text.js';
 
 /** Writes a command's result. A reader that has had enough, such as `head`, is no failure unless it is `shownOnce`. */
 export async function print(text: string, { shownOnce = false } = {}): Promise<void> {
@@ -35,4 +36,8 @@ export async function confirm(consequence: string): Promise<void> {
   const [answer = ''] = (await Promise.race([once(lines, 'line'), once(lines, 'close')])) as string[];
   lines.close();
   if (!/^y(es)?$/i.test(answer.trim())) throw new Error('nothing was changed');
+}
+
+export function shellQuoted(text: string): string {
+  return /^[\w.:/@+=-]+$/.test(text) ? text : `'${printable(text).replaceAll("'", "'\\''")}'`;
 }

@@ -15,6 +15,7 @@ import {
   type ServiceError,
 } from '@grpc/grpc-js';
 import { checkNoOthers, invalid } from './checks.js';
+import { credentialSource } from './credential.js';
 import { KeyturnError, type ErrorCode } from './error.js';
 import type { ClientOptions } from './types.js';
 
@@ -64,40 +65,94 @@ function targetOf(address: string): { target: string; isLocal: boolean } {
   return { target: `dns:${address}`, isLocal };
 }
 
+export function aborted(): KeyturnError {
+  return new KeyturnError('canceled', 'the call was aborted');
+}
+
+/**
+ * Whether the connection failed under the call. grpc-js gives a stream that was reset, or cut off by a GOAWAY with an
+ * error, one of these codes and no metadata. Node's HTTP/2 server sends such a GOAWAY after 1,000 cancelled calls.
+ */
+function wasCut({ code, metadata }: ServiceError): boolean {
+  if (code === status.CANCELLED) return true;
+  const isOfReset = code === status.INTERNAL || code === status.RESOURCE_EXHAUSTED;
+  return isOfReset && Object.keys(metadata.getMap()).length === 0;
+}
+
+interface Answered<Output extends DescMessage> {
+  answer: MessageShape<Output>;
+  headers: Metadata;
+}
+
 /** Single attempts on one gRPC connection. */
 export class Channel {
   readonly #address: string;
   readonly #client: Client;
-  readonly #metadata = new Metadata();
+  readonly #credential: (() => string) | undefined;
   #closed = false;
 
-  constructor({ address = '127.0.0.1:8481', credential, tls, allowPlaintext, ...others }: ClientOptions) {
+  constructor(options: ClientOptions) {
+    const {
+      address = '127.0.0.1:8481',
+      credential,
+      credentialFile,
+      tls,
+      allowPlaintext,
+      ...others
+    } = options;
     checkNoOthers(others);
     const { target, isLocal } = targetOf(address);
-    if (credential !== undefined) {
-      // grpc-js would repeat a value that it refuses.
-      if (typeof credential !== 'string' || !/^[\x21-\x7e]+$/.test(credential.trim())) {
-        throw invalid('credential must be a string that holds the credential and nothing else');
-      }
-      if (!tls && !isLocal && allowPlaintext !== true) {
-        throw invalid(`the credential would go to ${address} in clear text; set tls, or allowPlaintext`);
-      }
-      this.#metadata.set('authorization', `Bearer ${credential.trim()}`);
+    this.#credential = credentialSource(credential, credentialFile);
+    if (this.#credential && !tls && !isLocal && allowPlaintext !== true) {
+      throw invalid(`the credential would go to ${address} in clear text; set tls, or allowPlaintext`);
     }
     this.#address = address;
     this.#client = new Client(target, securityOf(tls), CHANNEL_OPTIONS);
   }
 
   /** `deadline` is by `performance.now()`, which a step of the clock does not move. */
-  call<Input extends DescMessage, Output extends DescMessage>(
+  async call<Input extends DescMessage, Output extends DescMessage>(
     method: DescMethodUnary<Input, Output>,
     request: MessageShape<Input>,
     deadline: number,
     signal: AbortSignal | undefined,
-  ): Promise<{ answer: MessageShape<Output>; headers: Metadata }> {
+  ): Promise<Answered<Output>> {
+    const credential = this.#credential?.();
+    try {
+      return await this.#send(method, request, credential, deadline, signal);
+    } catch (error) {
+      // The file may have changed while the call was on its way, or been read half written.
+      const newer = (error as KeyturnError).code === 'unauthenticated' ? this.#credential?.() : credential;
+      if (newer === credential) throw error;
+      return this.#send(method, request, newer, deadline, signal);
+    }
+  }
+
+  checkOpen(signal: AbortSignal | undefined): void {
+    if (this.#closed) throw new KeyturnError('canceled', 'the client is closed');
+    if (signal?.aborted) throw aborted();
+  }
+
+  late(): KeyturnError {
+    return new KeyturnError('deadline_exceeded', this.#unanswered('no answer came before its deadline'));
+  }
+
+  close(): void {
+    this.#closed = true;
+    this.#client.close();
+  }
+
+  #send<Input extends DescMessage, Output extends DescMessage>(
+    method: DescMethodUnary<Input, Output>,
+    request: MessageShape<Input>,
+    credential: string | undefined,
+    deadline: number,
+    signal: AbortSignal | undefined,
+  ): Promise<Answered<Output>> {
     return new Promise((resolve, reject) => {
-      if (this.#closed) throw new KeyturnError('canceled', 'the client is closed');
-      if (signal?.aborted) throw new KeyturnError('canceled', 'the call was aborted');
+      this.checkOpen(signal);
+      const metadata = new Metadata();
+      if (credential !== undefined) metadata.set('authorization', `Bearer ${credential}`);
       let headers = new Metadata();
       const cancel = (): void => call.cancel();
       const call = this.#client.makeUnaryRequest(
@@ -105,11 +160,11 @@ export class Channel {
         (message) => Buffer.from(toBinary(method.input, message)),
         (bytes) => fromBinary(method.output, bytes),
         request,
-        this.#metadata,
+        metadata,
         { deadline: Date.now() + Math.ceil(deadline - performance.now()) },
         (error, answer) => {
           signal?.removeEventListener('abort', cancel);
-          if (error) reject(this.#errorOf(error, signal));
+          if (error) reject(signal?.aborted ? aborted() : this.#errorOf(error));
           else resolve({ answer: answer as MessageShape<Output>, headers });
         },
       );
@@ -118,23 +173,17 @@ export class Channel {
     });
   }
 
-  close(): void {
-    this.#closed = true;
-    this.#client.close();
+  #unanswered(cause: string): string {
+    return `the call to Keyturn at ${this.#address} failed: ${cause}`;
   }
 
-  #errorOf({ code, details, metadata }: ServiceError, signal: AbortSignal | undefined): KeyturnError {
-    if (signal?.aborted) return new KeyturnError('canceled', 'the call was aborted');
-    // A cancellation that is not the caller's is a connection that was cut.
-    const name = (
-      code === status.CANCELLED
-        ? 'unavailable'
-        : ((status[code] as string | undefined) ?? 'unknown').toLowerCase()
-    ) as ErrorCode;
+  #errorOf(error: ServiceError): KeyturnError {
+    const { code, details, metadata } = error;
+    const name = wasCut(error) ? 'unavailable' : ((status[code] as string | undefined) ?? 'unknown');
     const answered = metadata.get('x-request-id').length > 0;
     return errorFrom(
-      name,
-      answered ? details : `the call to Keyturn at ${this.#address} failed: ${details}`,
+      name.toLowerCase() as ErrorCode,
+      answered ? details : this.#unanswered(details),
       metadata,
     );
   }

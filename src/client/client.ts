@@ -1,65 +1,78 @@
-import { create } from '@bufbuild/protobuf';
-import { timestampDate } from '@bufbuild/protobuf/wkt';
+import {
+  create,
+  type DescMessage,
+  type DescMethodUnary,
+  type MessageInitShape,
+  type MessageShape,
+} from '@bufbuild/protobuf';
+import { LedgerService } from '../gen/keyturn/v1/ledger_pb.js';
 import {
   SignBatchRequestSchema,
   SigningKeyService,
-  type SignBatchResponse_Result as Result,
   type SignRequest,
 } from '../gen/keyturn/v1/signing_key_pb.js';
-import { Channel, errorFrom } from './channel.js';
+import { outcomeOf } from './answers.js';
+import { Batcher } from './batcher.js';
+import { Channel } from './channel.js';
 import { checkArray, checkCallOptions, checkNoOthers, checkObject, checkTimeout, invalid } from './checks.js';
-import { KeyturnError, type ErrorCode } from './error.js';
+import { KeyturnError } from './error.js';
+import { jwkOf, jwsRequestOf, keySetOf, signerOf } from './jws.js';
 import { requestOf } from './request.js';
 import { retry } from './retry.js';
-import type { BatchEntry, BatchResult, CallOptions, ClientOptions, SignedJwt, SignOptions } from './types.js';
+import type {
+  BatchEntry,
+  BatchResult,
+  CallOptions,
+  ClientOptions,
+  Jwk,
+  JwsInput,
+  JwsSignature,
+  KeySetOptions,
+  SignedJwt,
+  Signer,
+  SignOptions,
+  Verification,
+  VerifyOptions,
+} from './types.js';
+import { verificationOf, verifyRequestOf } from './verify.js';
 
-const { sign: SIGN, signBatch: SIGN_BATCH } = SigningKeyService.method;
-
-function signedJwt({
-  token,
-  kid,
-  expiresAt,
-}: Partial<Pick<Result, 'token' | 'kid' | 'expiresAt'>> = {}): SignedJwt {
-  if (token && kid && expiresAt) return { token, kid, expiresAt: timestampDate(expiresAt) };
-  throw new KeyturnError('internal', 'the answer holds no JWT');
-}
+const { method } = SigningKeyService;
 
 /** Signs JWTs on a Keyturn server. Make one and share it: it connects on the first call, and again when it must. */
 export class KeyturnClient {
   readonly #channel: Channel;
+  readonly #batcher: Batcher;
   readonly #timeoutMs: number;
 
   constructor(given: ClientOptions = {}) {
     const { timeoutMs = 10_000, ...options } = checkObject('the options', given);
     this.#timeoutMs = checkTimeout(timeoutMs);
     this.#channel = new Channel(options);
+    this.#batcher = new Batcher(this.#channel);
   }
 
-  /** `claims` is a plain object of JSON values. Any other value is refused, never converted. */
+  /**
+   * `claims` is a plain object of JSON values. A member that is undefined is left out; any other value is refused, never
+   * converted. Calls that are open at the same moment travel together.
+   */
   async sign(claims: object, options: SignOptions & CallOptions = {}): Promise<SignedJwt> {
-    const { timeoutMs = this.#timeoutMs, signal, ...wishes } = checkCallOptions(options);
-    const deadline = performance.now() + checkTimeout(timeoutMs);
-    if ('claims' in wishes) throw invalid('the claims are the first argument, and no option');
-    const request = requestOf({ ...wishes, claims });
-    const { answer } = await retry(
-      () => this.#channel.call(SIGN, request, deadline, signal),
-      deadline,
-      signal,
-    );
-    return signedJwt(answer);
+    const { deadline, signal, others } = this.#limitsOf(options);
+    if ('claims' in others) throw invalid('the claims are the first argument, and no option');
+    const request = requestOf(claims, others);
+    return retry(() => this.#batcher.sign(request, deadline, signal), deadline, signal);
   }
 
   /** Signs up to 1,000 JWTs in one call. There is a result for each entry, in order: a JWT or an `error`. */
   async signBatch(entries: readonly BatchEntry[], options: CallOptions = {}): Promise<BatchResult[]> {
-    const { timeoutMs = this.#timeoutMs, signal, ...others } = checkCallOptions(options);
+    const { deadline, signal, others } = this.#limitsOf(options);
     checkArray('the entries', entries);
     checkNoOthers(others);
-    const deadline = performance.now() + checkTimeout(timeoutMs);
     const results: BatchResult[] = [];
     let open: { index: number; request: SignRequest }[] = [];
     for (const [index, entry] of entries.entries()) {
       try {
-        open.push({ index, request: requestOf(checkObject('an entry', entry)) });
+        const { claims, ...wishes } = checkObject('an entry', entry);
+        open.push({ index, request: requestOf(claims, wishes) });
       } catch (error) {
         if (!(error instanceof KeyturnError)) throw error;
         results[index] = { error };
@@ -68,13 +81,13 @@ export class KeyturnClient {
 
     const attempt = async (): Promise<void> => {
       const batch = create(SignBatchRequestSchema, { requests: open.map(({ request }) => request) });
-      const { answer, headers } = await this.#channel.call(SIGN_BATCH, batch, deadline, signal);
+      const { answer, headers } = await this.#channel.call(method.signBatch, batch, deadline, signal);
       let unavailable: KeyturnError | undefined;
       open = open.filter(({ index }, at) => {
-        const refusal = answer.results[at]?.error;
-        const error = refusal && errorFrom(refusal.code as ErrorCode, refusal.message, headers);
-        results[index] = error ? { error } : signedJwt(answer.results[at]);
-        return error?.code === 'unavailable' && (unavailable = error);
+        const outcome = outcomeOf(answer.results[at], headers);
+        const failed = outcome instanceof KeyturnError;
+        results[index] = failed ? { error: outcome } : outcome;
+        return failed && outcome.code === 'unavailable' && (unavailable = outcome);
       });
       if (unavailable) throw unavailable;
     };
@@ -87,8 +100,58 @@ export class KeyturnClient {
     return results;
   }
 
+  /** The kid and alg to put in a header for `signJws`. */
+  async getSigner(options: KeySetOptions & CallOptions = {}): Promise<Signer> {
+    return signerOf(await this.#ask(method.getSigner, options, (keySet) => ({ keySet })));
+  }
+
+  /** Signs the caller's own header and payload. On `failed_precondition`, get the signer again and rebuild the header. */
+  async signJws(input: JwsInput, options: KeySetOptions & CallOptions = {}): Promise<JwsSignature> {
+    const { signature, kid } = await this.#ask(method.signJws, options, (keySet) =>
+      jwsRequestOf(input, keySet),
+    );
+    if (!signature) throw new KeyturnError('internal', 'the answer holds no signature');
+    return { signature, kid };
+  }
+
+  /** The set's published keys, the active one first. */
+  async getJwks(options: KeySetOptions & CallOptions = {}): Promise<{ keys: Jwk[] }> {
+    const { keys } = await this.#ask(method.getJwks, options, (keySet) => ({ keySet }));
+    return { keys: keys.map(jwkOf) };
+  }
+
+  /** Needs the scope `verify`. A JWT that fails resolves with `valid: false`; a rejection says nothing of the JWT. */
+  async verify(token: string, options: VerifyOptions & CallOptions = {}): Promise<Verification> {
+    const { deadline, signal, others } = this.#limitsOf(options);
+    const request = verifyRequestOf(token, others);
+    const attempt = async (): Promise<Verification> =>
+      verificationOf(
+        (await this.#channel.call(LedgerService.method.verify, request, deadline, signal)).answer,
+      );
+    return retry(attempt, deadline, signal);
+  }
+
   /** Calls that are on the wire finish, but none is retried. An idle client does not keep a process alive. */
   close(): void {
+    this.#batcher.flush(Infinity);
     this.#channel.close();
+  }
+
+  /** One call about a key set, with its retries. */
+  async #ask<Input extends DescMessage, Output extends DescMessage>(
+    rpc: DescMethodUnary<Input, Output>,
+    options: KeySetOptions & CallOptions,
+    fieldsOf: (keySet: string) => MessageInitShape<Input>,
+  ): Promise<MessageShape<Output>> {
+    const { deadline, signal, others } = this.#limitsOf(options);
+    const request = create(rpc.input, fieldsOf(keySetOf(others)));
+    return (await retry(() => this.#channel.call(rpc, request, deadline, signal), deadline, signal)).answer;
+  }
+
+  #limitsOf<Options extends CallOptions>(
+    options: Options,
+  ): { deadline: number; signal: AbortSignal | undefined; others: Omit<Options, keyof CallOptions> } {
+    const { timeoutMs = this.#timeoutMs, signal, ...others } = checkCallOptions(options);
+    return { deadline: performance.now() + checkTimeout(timeoutMs), signal, others };
   }
 }

@@ -1,3 +1,18 @@
 export { KeyturnClient } from './client.js';
 export { KeyturnError, type ErrorCode } from './error.js';
-export type { BatchEntry, BatchResult, CallOptions, ClientOptions, SignedJwt, SignOptions } from './types.js';
+export type {
+  BatchEntry,
+  BatchResult,
+  CallOptions,
+  ClientOptions,
+  InvalidReason,
+  Jwk,
+  JwsInput,
+  JwsSignature,
+  KeySetOptions,
+  SignedJwt,
+  Signer,
+  SignOptions,
+  Verification,
+  VerifyOptions,
+} from './types.js';

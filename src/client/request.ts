@@ -2,7 +2,7 @@ import { create } from '@bufbuild/protobuf';
 import { SignRequestSchema, type SignRequest } from '../gen/keyturn/v1/signing_key_pb.js';
 import { checkNoOthers, invalid } from './checks.js';
 import { KeyturnError } from './error.js';
-import type { BatchEntry } from './types.js';
+import type { SignOptions } from './types.js';
 
 /** Also true of an object from another realm, such as a test runner's. */
 function isPlain(value: unknown): value is object {
@@ -26,6 +26,8 @@ function flawOf(value: unknown): string | undefined {
 function refuseChanges(this: Record<string, unknown>, name: string): unknown {
   // The value that JSON.stringify passes has already been through toJSON.
   const value = this[name];
+  // In a list it would become null.
+  if (value === undefined && !Array.isArray(this)) return undefined;
   const flaw = flawOf(value);
   if (flaw === undefined) return value;
   throw invalid(
@@ -45,7 +47,10 @@ function claimsJson(claims: unknown): string {
   }
 }
 
-export function requestOf({ claims, keySet = '', ttl, typ = '', ...others }: BatchEntry): SignRequest {
+export function requestOf(
+  claims: object,
+  { keySet = '', ttl, typ = '', ...others }: SignOptions,
+): SignRequest {
   checkNoOthers(others);
   if (ttl !== undefined && !Number.isSafeInteger(ttl)) throw invalid('ttl must be a whole number of seconds');
   if (typeof keySet !== 'string' || typeof typ !== 'string') throw invalid('keySet and typ must be strings');

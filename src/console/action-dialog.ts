@@ -1,8 +1,9 @@
-import { ALGORITHMS } from './algorithms.js';
-import { ApiError, messageOf } from './api.js';
+import type { KeySet } from '../api/resources.js';
+import { messageOf } from '../core/errors.js';
+import { ALGORITHM_NAMES } from '../core/keys/algorithms.js';
+import { ApiError } from './api.js';
 import { h, valueOf, type Child, type Tag } from './dom.js';
 import { planFor, type Action, type Plan } from './plans.js';
-import type { KeySet } from './resources.js';
 import { loadRing, type Ring } from './ring.js';
 import type { Context } from './view.js';
 import { badge, button, field, note, option } from './widgets.js';
@@ -99,7 +100,7 @@ export class ActionDialog {
       'select',
       { onchange: (event) => (this.algorithm = valueOf(event)) },
       option('', `${this.shown.set.algorithm} (the set’s)`),
-      [...ALGORITHMS.keys()].filter((name) => name !== this.shown.set.algorithm).map((name) => option(name)),
+      ALGORITHM_NAMES.filter((name) => name !== this.shown.set.algorithm).map((name) => option(name)),
     );
     const reason = h('input', {
       autofocus: true,
@@ -164,7 +165,7 @@ export class ActionDialog {
       if (!this.changed) {
         sent = true;
         const body = { ...call.body, reason: this.reason, algorithm: this.algorithm || undefined };
-        const warning = await api.post(call.path, body);
+        const { warning } = await api.post(call.path, body);
         await refresh();
         this.element?.close();
         this.onClose({ warning });

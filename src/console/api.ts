@@ -1,4 +1,5 @@
-import type { Caller, Page, Status } from './resources.js';
+import type { Caller, Page, Status } from '../api/resources.js';
+import { MAX_PER_PAGE } from '../core/limits.js';
 
 const READ_TIMEOUT_MS = 15_000;
 /** A token may take minutes over a large RSA key. */
@@ -14,10 +15,6 @@ export class ApiError extends Error {
   ) {
     super(message);
   }
-}
-
-export function messageOf(error: unknown): string {
-  return error instanceof Error ? error.message : String(error);
 }
 
 /** Keyturn's REST API, called with one credential. */
@@ -50,15 +47,15 @@ export class Api {
   async all<Entry>(path: string, query: Query): Promise<Entry[]> {
     const entries: Entry[] = [];
     for (let page = 1; ; page++) {
-      const { data, meta } = await this.get<Page<Entry>>(path, { ...query, page, per_page: 1000 });
+      const { data, meta } = await this.get<Page<Entry>>(path, { ...query, page, per_page: MAX_PER_PAGE });
       entries.push(...data);
       if (page >= meta.last_page) return entries;
     }
   }
 
-  /** Returns the answer's warning, if it has one. */
-  async post(path: string, request: object): Promise<string | undefined> {
-    return (await this.call(`admin/${path}`, request)).headers.get('keyturn-warning') ?? undefined;
+  async post(path: string, request: object): Promise<{ body: unknown; warning: string | undefined }> {
+    const { body, headers } = await this.call(`admin/${path}`, request);
+    return { body, warning: headers.get('keyturn-warning') ?? undefined };
   }
 
   private async call(path: string, request?: object): Promise<{ body: unknown; headers: Headers }> {

@@ -1,5 +1,5 @@
+import type { AuditEvent, KeySet, Page } from '../api/resources.js';
 import { h, valueOf, type Child, type Tag } from './dom.js';
-import type { AuditEvent, KeySet, Page } from './resources.js';
 import type { Context, View } from './view.js';
 import { absolute, card, empty, facts, field, option, pager, shortKid, table } from './widgets.js';
 
@@ -12,9 +12,9 @@ function shown(value: unknown): string {
 }
 
 function row(event: AuditEvent): Tag {
-  const { kid, client, ...particulars } = event.details ?? {};
+  const { kid, client, ...particulars } = event.details;
   const target = typeof kid === 'string' ? shortKid(kid) : h('bdi', {}, shown(client ?? event.target));
-  const alarming = event.action === 'key.revoked' || particulars.early === true;
+  const alarming = event.action.endsWith('.revoked') || particulars.early === true;
   const given = Object.entries(particulars).filter(([, value]) => value !== null);
   return h(
     'tr',

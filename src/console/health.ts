@@ -1,5 +1,5 @@
+import type { Status } from '../api/resources.js';
 import { h, type Child, type Tag } from './dom.js';
-import type { Status } from './resources.js';
 import type { Frame, View } from './view.js';
 import { absolute, card, facts, note } from './widgets.js';
 

@@ -1,6 +1,6 @@
+import type { Key } from '../api/resources.js';
 import { say, type Child } from './dom.js';
 import { timeIn, type Jwt, type Signature } from './jwt.js';
-import type { Key } from './resources.js';
 import { RECENT_KEYS } from './ring.js';
 import { timeOf } from './time.js';
 import { moment, shortKid, type Tone } from './widgets.js';
@@ -19,7 +19,7 @@ function aboutSignature({ header }: Jwt, key: Key | undefined, signature: Signat
 }
 
 function aboutKey({ header }: Jwt, key: Key | undefined, now: number): Finding {
-  if (header.kid === undefined) return ['bad', 'It names no key, and every JWT from Keyturn does.'];
+  if (header.kid === undefined) return ['warn', 'It names no key, and Sign always does.'];
   if (!key) return ['bad', `Its kid is in no JWKS here, nor among the last ${RECENT_KEYS} keys of any set.`];
   const its = say`Its key, ${shortKid(key.kid)} in ${key.key_set},`;
   const until = moment(timeOf(key.published_until) ?? now, now);

@@ -1,11 +1,12 @@
-import { messageOf } from './api.js';
+import type { Key, KeySet, RecordedJwt } from '../api/resources.js';
+import { messageOf } from '../core/errors.js';
 import { h, valueOf, type Child, type Tag } from './dom.js';
 import { findingsOf, verdictOf } from './jwt-findings.js';
+import { aboutRows, rowsOf } from './jwt-lookup.js';
 import { checkSignature, parseJwt, timeIn, type Jwt, type Members, type Signature } from './jwt.js';
-import type { Key, KeySet } from './resources.js';
 import { loadRing } from './ring.js';
 import type { Context, Frame, View } from './view.js';
-import { card, empty, field, moment, note, table } from './widgets.js';
+import { button, card, empty, field, moment, note, table } from './widgets.js';
 
 const HEADER = new Map(Object.entries({ alg: 'Algorithm', kid: 'The key that signed', typ: 'Type' }));
 const TIMES = new Map(Object.entries({ exp: 'Expires', nbf: 'Not valid before', iat: 'Issued' }));
@@ -40,6 +41,9 @@ function members(values: Members, meanings: Map<string, string>, now: number): C
 export class JwtView implements View {
   readonly title = 'Inspect a JWT';
   private keys?: Key[];
+  private sets: KeySet[] = [];
+  /** The rows of the ledger, or why they could not be had. */
+  private lookedUp?: { jwt: Jwt; rows: RecordedJwt[] | string };
   private pasted?: Jwt | string;
   private checked?: { jwt: Jwt; key: Key | undefined; signature: Signature };
 
@@ -49,7 +53,7 @@ export class JwtView implements View {
     const keys: Key[] = [];
     for (const set of sets) keys.push(...(await loadRing(this.context.api, set)).keys);
     return () => {
-      this.keys = keys;
+      [this.keys, this.sets] = [keys, sets];
       void this.check();
     };
   }
@@ -65,7 +69,8 @@ export class JwtView implements View {
       autocapitalize: 'off',
       oninput: (event) => this.take(valueOf(event)),
     });
-    const promise = 'It is read and verified in this page. No part of it is sent or stored.';
+    const promise =
+      'It is read and verified in this page. No part of it is stored, or sent unless you look it up.';
     return [
       h('h1', {}, this.title),
       h('div', { class: 'card' }, field('JWT', box), h('p', { class: 'hint' }, promise)),
@@ -79,6 +84,9 @@ export class JwtView implements View {
     if (!this.checked || this.checked.jwt !== this.pasted) return undefined;
     const { jwt, key, signature } = this.checked;
     const findings = findingsOf(jwt, key, signature, now);
+    const rows = this.lookedUp?.jwt === jwt ? this.lookedUp.rows : undefined;
+    if (typeof rows === 'string') findings.push(['warn', `The ledger could not be read. ${rows}`]);
+    else if (rows) findings.push(aboutRows(jwt, rows, key, this.sets, now));
     const [tone, verdict] = verdictOf(findings);
     const item = ([style, text]: (typeof findings)[number]): Tag =>
       h('li', { class: style }, h('span', {}, text));
@@ -90,6 +98,12 @@ export class JwtView implements View {
         h('ul', { class: 'findings' }, findings.map(item)),
         tone === 'good' &&
           h('p', { class: 'hint' }, 'Each verifier also checks iss and aud against its own.'),
+        h(
+          'p',
+          { class: 'hint' },
+          button('Look it up in the ledger', () => void this.lookUp(jwt), { class: 'small' }),
+          ' It may be revoked or forged. This sends its jti and a hash.',
+        ),
       ),
       card('Header', undefined, members(jwt.header, HEADER, now)),
       card(
@@ -109,6 +123,12 @@ export class JwtView implements View {
     }
     this.context.redraw();
     void this.check();
+  }
+
+  private async lookUp(jwt: Jwt): Promise<void> {
+    const rows = await rowsOf(this.context.api, jwt).catch(messageOf);
+    if (jwt === this.pasted) this.lookedUp = { jwt, rows };
+    this.context.redraw();
   }
 
   private async check(): Promise<void> {

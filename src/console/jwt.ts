@@ -1,5 +1,5 @@
-import { ALGORITHMS } from './algorithms.js';
-import type { Key } from './resources.js';
+import type { Key } from '../api/resources.js';
+import { webCryptoFor } from '../core/keys/algorithms.js';
 
 // Reads and checks a JWT in the page. Nothing here can reach the network.
 
@@ -54,11 +54,11 @@ export function parseJwt(pasted: string): Jwt {
 
 /** The key decides the algorithm, never the JWT. */
 export async function checkSignature({ signed, signature }: Jwt, key: Key): Promise<Signature> {
+  const { alg, ...bare } = key.public_key;
   // Browsers disagree about the `alg` of an Ed25519 JWK, and need none.
-  const { alg, ...jwk } = key.public_key;
-  const parameters = ALGORITHMS.get(alg);
-  if (!parameters) return 'unchecked';
+  const jwk = bare.kty === 'OKP' ? bare : key.public_key;
   try {
+    const parameters = webCryptoFor(alg);
     const imported = await crypto.subtle.importKey('jwk', jwk, parameters, false, ['verify']);
     return (await crypto.subtle.verify(parameters, imported, signature, signed)) ? 'good' : 'bad';
   } catch {

@@ -1,7 +1,7 @@
+import type { Key } from '../api/resources.js';
+import { isPublished } from '../api/rules.js';
 import { h, type Child, type Tag } from './dom.js';
 import type { Action } from './plans.js';
-import type { Key } from './resources.js';
-import { isPublished } from './ring.js';
 import { absolute, badge, button, copyable, facts, moment, table } from './widgets.js';
 
 const HEADINGS = ['Kid', 'State', 'Algorithm', 'Created', 'Actions'];
@@ -12,24 +12,61 @@ export interface KeyTableControls {
   toggle: (id: string) => void;
   /** Absent for a credential that may only read. */
   act: ((action: Action) => void) | undefined;
+  /** Likewise. */
+  certify: ((step: 'request' | 'set', key: Key) => void) | undefined;
 }
 
-function details(key: Key, now: number): Tag {
+function origin(key: Key): string {
+  if (key.verify_only) return 'Published to verify only';
+  return key.adopted ? 'Adopted' : 'Generated in the HSM';
+}
+
+function certificateButtons(key: Key, { certify }: KeyTableControls): Child {
+  if (!certify || !isPublished(key)) return undefined;
+  const step = (name: 'request' | 'set', label: string, spoken: string): Tag =>
+    button(label, () => certify(name, key), { class: 'small', 'aria-label': `${spoken} ${key.kid}` });
+  return h(
+    'div',
+    { class: 'buttons' },
+    !key.verify_only && step('request', 'Request a certificate', 'Request a certificate for'),
+    step('set', 'Set the certificate', 'Set the certificate of'),
+  );
+}
+
+function details(key: Key, controls: KeyTableControls, now: number): Tag {
   const time = (timestamp: string | undefined): Child => timestamp && moment(Date.parse(timestamp), now);
   const about = facts([
     ['Id', h('code', {}, key.id)],
-    ['Origin', key.adopted ? 'Adopted' : 'Generated in the HSM'],
+    ['Origin', origin(key)],
     ['CKA_ID', key.object_id && h('code', {}, key.object_id)],
     ['Safe to activate', time(key.ready_at)],
     ['Scheduled for', time(key.activate_at)],
     ['Activated', time(key.activated_at)],
     ['Retired', time(key.retired_at)],
     ['Published until', time(key.published_until)],
+    ['Certificate expires', key.certificate_expires_at && absolute(Date.parse(key.certificate_expires_at))],
     ['Destroyed', time(key.destroyed_at)],
     ['Revoked because', key.revocation_reason],
   ]);
-  const jwk = copyable('the JWK', h('pre', {}, JSON.stringify(key.public_key, null, 2)));
-  const cell = h('td', { colspan: String(HEADINGS.length) }, h('div', { class: 'halves' }, about, jwk));
+  const text = (what: string, content: string | undefined): Child =>
+    content && copyable(what, h('pre', { tabindex: '0' }, content));
+  const forms = h(
+    'div',
+    { class: 'stack' },
+    text('the JWK', JSON.stringify(key.public_key, null, 2)),
+    text('the public key', key.public_key_pem),
+    text('the certificate', key.certificate_pem),
+  );
+  const cell = h(
+    'td',
+    { colspan: String(HEADINGS.length) },
+    h(
+      'div',
+      { class: 'halves' },
+      h('div', { class: 'stack' }, about, certificateButtons(key, controls)),
+      forms,
+    ),
+  );
   return h('tr', { key: `${key.id} details`, class: 'details' }, cell);
 }
 
@@ -48,7 +85,7 @@ function row(key: Key, { expanded, toggle, act }: KeyTableControls): Tag {
       'td',
       { class: 'actions' },
       isPublished(key) && [
-        key.state !== 'ACTIVE' && action('Activate', 'small'),
+        key.state !== 'ACTIVE' && !key.verify_only && action('Activate', 'small'),
         action('Revoke', 'small bad'),
       ],
       button('Details', () => toggle(id), {
@@ -61,6 +98,9 @@ function row(key: Key, { expanded, toggle, act }: KeyTableControls): Tag {
 }
 
 export function keyTable(keys: Key[], controls: KeyTableControls, now: number): Tag {
-  const rows = keys.map((key) => [row(key, controls), controls.expanded.has(key.id) && details(key, now)]);
+  const rows = keys.map((key) => [
+    row(key, controls),
+    controls.expanded.has(key.id) && details(key, controls, now),
+  ]);
   return table('keys', HEADINGS, rows);
 }

@@ -1,16 +1,17 @@
+import type { Key, KeySet, Page } from '../api/resources.js';
+import { DEFAULT_SET } from '../core/keys/settings.js';
 import { ActionDialog, type Outcome } from './action-dialog.js';
 import { h, type Child, type Tag } from './dom.js';
+import { FormDialog, type Form } from './form-dialog.js';
+import { certificateForm, csrForm, publishForm } from './key-forms.js';
 import { keyTable } from './key-table.js';
 import type { Action } from './plans.js';
-import type { Key, KeySet, Page } from './resources.js';
 import { dueTimes, loadRing, type Ring } from './ring.js';
 import { summary } from './summary.js';
 import { formatSetting, lengthOf } from './time.js';
 import { timeline } from './timeline.js';
 import type { Context, Frame, View } from './view.js';
 import { button, card, copyable, empty, facts, note, pager } from './widgets.js';
-
-export const DEFAULT_SET = 'default';
 
 const DONE = {
   Create: 'The key is created and published.',
@@ -23,13 +24,17 @@ function settings(set: KeySet): Tag {
   const period = lengthOf(set.rotation_period) ? `every ${formatSetting(set.rotation_period)}` : 'on request';
   return facts(
     [
+      ['Purpose', set.purpose === 'jws' && 'any JWS, unchecked'],
       ['Algorithm', set.algorithm],
       ['Rotates', period],
       ['Publish delay', formatSetting(set.publish_delay)],
+      ['Signing overlap', lengthOf(set.signing_overlap) > 0 && formatSetting(set.signing_overlap)],
       ['Longest JWT', formatSetting(set.max_ttl)],
       ['JWKS cache', formatSetting(set.jwks_max_age)],
       ['Activation', set.strict_activation && 'strict'],
       ['Issuer', set.issuer],
+      ['Certificates', set.certificate_subject],
+      ['Headers', set.certificate_headers.join(', ')],
     ],
     'inline',
   );
@@ -47,7 +52,7 @@ export class KeysView implements View {
   private loaded?: { ring: Ring; listed: Page<Key> };
   private page = 1;
   private readonly expanded = new Set<string>();
-  private dialog?: ActionDialog;
+  private dialog?: ActionDialog | FormDialog;
   private notice?: Tag;
 
   constructor(
@@ -69,7 +74,7 @@ export class KeysView implements View {
     return () => {
       this.sets = sets;
       this.loaded = answers && { ring: answers[0], listed: answers[1] };
-      if (answers) this.dialog?.observe(answers[0]);
+      if (answers && this.dialog instanceof ActionDialog) this.dialog.observe(answers[0]);
     };
   }
 
@@ -93,6 +98,9 @@ export class KeysView implements View {
 
   private content(ring: Ring, listed: Page<Key>, { now, isAdmin }: Frame): Child {
     const act = (action: Action): void => this.begin(action, ring);
+    const certify = (step: 'request' | 'set', key: Key): void =>
+      this.ask((step === 'set' ? certificateForm : csrForm)(ring.set, key));
+    const controls = isAdmin ? { act, certify } : { act: undefined, certify: undefined };
     const toggle = (id: string): void => {
       if (!this.expanded.delete(id)) this.expanded.add(id);
       this.context.redraw();
@@ -104,6 +112,7 @@ export class KeysView implements View {
     const buttons = h(
       'div',
       { class: 'buttons' },
+      button('Publish key', () => this.ask(publishForm(ring.set))),
       button('Create key', () => act({ verb: 'Create' })),
       button('Rotate', () => act({ verb: 'Rotate' }), { class: 'primary' }),
     );
@@ -123,7 +132,7 @@ export class KeysView implements View {
         jwksAddress(this.name),
         hasKeys
           ? [
-              keyTable(listed.data, { expanded: this.expanded, toggle, act: isAdmin ? act : undefined }, now),
+              keyTable(listed.data, { expanded: this.expanded, toggle, ...controls }, now),
               pager(listed, turn),
             ]
           : empty(`This set has no keys yet, so it cannot sign. ${advice}`),
@@ -132,16 +141,25 @@ export class KeysView implements View {
   }
 
   private begin(action: Action, ring: Ring): void {
-    const { redraw } = this.context;
-    const dialog = new ActionDialog(this.context, action, ring, (outcome?: Outcome) => {
+    const noticeOf = ({ warning }: Outcome): Tag =>
+      note(warning ? 'warn' : 'good', DONE[action.verb], warning && ` Warning: ${warning}.`);
+    this.open(
+      (close) =>
+        new ActionDialog(this.context, action, ring, (outcome) => close(outcome && noticeOf(outcome))),
+    );
+  }
+
+  private ask(form: Form): void {
+    this.open((close) => new FormDialog(this.context, form, close));
+  }
+
+  private open(make: (close: (notice?: Tag) => void) => ActionDialog | FormDialog): void {
+    const dialog = make((notice) => {
       if (this.dialog === dialog) this.dialog = undefined;
-      if (outcome) {
-        const { warning } = outcome;
-        this.notice = note(warning ? 'warn' : 'good', DONE[action.verb], warning && ` Warning: ${warning}.`);
-      }
-      redraw();
+      if (notice) this.notice = notice;
+      this.context.redraw();
       // The button that opened the dialog may be gone, and the notice out of sight.
-      if (outcome) document.getElementById('notice')?.focus();
+      if (notice) document.getElementById('notice')?.focus();
     });
     this.dialog = dialog;
     this.notice = undefined;

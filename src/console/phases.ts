@@ -1,5 +1,6 @@
-import type { Key } from './resources.js';
-import { handoverAt, tailOf, type Ring } from './ring.js';
+import type { Key } from '../api/resources.js';
+import { leastTailOf } from '../api/rules.js';
+import { handoverAt, type Ring } from './ring.js';
 import { timeOf } from './time.js';
 
 export interface Phase {
@@ -15,7 +16,7 @@ export function phasesOf(ring: Ring, key: Key, now: number): Phase[] {
   let [signs, stops, leaves] = [key.activated_at, key.retired_at, key.published_until].map(timeOf);
   if (key.state === 'PENDING' && key.activate_at) signs = handover;
   if (key.state === 'ACTIVE' && handover !== undefined) {
-    [stops, leaves] = [handover, handover + tailOf(ring.set)];
+    [stops, leaves] = [handover, handover + leastTailOf(ring.set)];
   }
   const end = leaves ?? Infinity;
   // A key that was adopted as retired has stopped without ever starting.

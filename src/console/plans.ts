@@ -1,6 +1,7 @@
+import type { Key } from '../api/resources.js';
+import { heirOf, isPublished, leastTailOf, waitsForCertificate } from '../api/rules.js';
 import { say, type Child } from './dom.js';
-import type { Key } from './resources.js';
-import { activeKey, isPublished, nextKey, oldestPending, readyAt, tailOf, type Ring } from './ring.js';
+import { activeKey, nextKey, readyAt, type Ring } from './ring.js';
 import { formatLength, formatSetting, timeOf } from './time.js';
 import { moment, shortKid } from './widgets.js';
 
@@ -23,7 +24,7 @@ export interface Plan {
 
 function retirement(ring: Ring): Child {
   const active = activeKey(ring);
-  const tail = formatLength(tailOf(ring.set));
+  const tail = formatLength(leastTailOf(ring.set));
   return (
     active &&
     say`${shortKid(active.kid)} then stops signing. It stays in the JWKS for at least ${tail}, so its JWTs verify until they expire.`
@@ -47,6 +48,12 @@ function create(ring: Ring): Plan {
 function rotate(ring: Ring, now: number): Plan {
   const { name, algorithm, publish_delay } = ring.set;
   const [next, delay] = [nextKey(ring), formatSetting(publish_delay)];
+  if (!next && waitsForCertificate(ring.set))
+    return {
+      effects: [
+        'No pending key has a certificate, which this set needs. Create a key, and set its certificate.',
+      ],
+    };
   let start: Child = `A new ${algorithm} key is added to the JWKS now. It starts signing ${delay} later, when verifiers have it.`;
   if (next) {
     const [kid, ready] = [shortKid(next.kid), readyAt(next)];
@@ -77,10 +84,12 @@ function tooEarly(ring: Ring, key: Key, now: number): Child {
 
 function activate(ring: Ring, key: Key, now: number): Plan {
   if (key.state === 'ACTIVE') return { effects: ['This key signs already.'] };
+  if (waitsForCertificate(ring.set, key))
+    return { effects: ['This key has no certificate, which the set’s headers need. Set one under Details.'] };
   const [active, next] = [activeKey(ring), nextKey(ring)];
   const early = tooEarly(ring, key, now);
   const risky = Boolean(active && early);
-  const force = risky && ring.set.strict_activation === true;
+  const force = risky && ring.set.strict_activation;
   return {
     effects: [
       key.state === 'RETIRED'
@@ -108,7 +117,9 @@ function succession(ring: Ring, key: Key, now: number): Child {
       ? 'The rotation to this key is called off.'
       : 'The key that signs does not change.';
   }
-  const heir = oldestPending(ring);
+  const heir = heirOf(ring.set, ring.keys);
+  if (!heir && waitsForCertificate(ring.set))
+    return 'No pending key has a certificate, so the set stops signing.';
   if (!heir) {
     return 'A new key is generated and signs at once. Verifiers reject its JWTs until they refresh the JWKS.';
   }

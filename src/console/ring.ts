@@ -1,9 +1,10 @@
+import type { Key, KeySet, Page } from '../api/resources.js';
+import { heirOf, isPublished } from '../api/rules.js';
+import { PUBLISHED_STATES } from '../core/keys/ring.js';
 import type { Api } from './api.js';
-import type { Key, KeySet, KeyState, Page } from './resources.js';
-import { lengthOf, timeOf } from './time.js';
+import { timeOf } from './time.js';
 
 export const RECENT_KEYS = 100;
-const PUBLISHED: readonly KeyState[] = ['PENDING', 'ACTIVE', 'RETIRED'];
 
 /** A set with, oldest first, its published and its recent keys. */
 export interface Ring {
@@ -18,7 +19,7 @@ export async function loadRing(api: Api, set: KeySet): Promise<Ring> {
   const { data, meta } = await api.get<Page<Key>>('signing-keys', { ...query, per_page: RECENT_KEYS });
   const keys = new Map(data.reverse().map((key) => [key.id, key]));
   // In the order of a key's life, so that a key which moves on meanwhile is met again rather than missed.
-  for (const state of meta.total > data.length ? PUBLISHED : []) {
+  for (const state of meta.total > data.length ? PUBLISHED_STATES : []) {
     const filter = { 'filter[state]': state, 'order[created_at]': 'ASC' };
     for (const key of await api.all<Key>('signing-keys', { ...query, ...filter })) keys.set(key.id, key);
   }
@@ -26,21 +27,13 @@ export async function loadRing(api: Api, set: KeySet): Promise<Ring> {
   return { set, keys: byAge, readAt };
 }
 
-export function isPublished(key: Key): boolean {
-  return PUBLISHED.includes(key.state);
-}
-
 export function activeKey({ keys }: Ring): Key | undefined {
   return keys.find((key) => key.state === 'ACTIVE');
 }
 
-export function oldestPending({ keys }: Ring): Key | undefined {
-  return keys.find((key) => key.state === 'PENDING');
-}
-
 /** The key that a rotation brings in. */
 export function nextKey(ring: Ring): Key | undefined {
-  return ring.keys.find((key) => key.activate_at) ?? oldestPending(ring);
+  return ring.keys.find((key) => key.activate_at) ?? heirOf(ring.set, ring.keys);
 }
 
 /** The last to leave the JWKS comes first. */
@@ -54,11 +47,6 @@ export function retiredKeys({ keys }: Ring): Key[] {
 
 export function readyAt(key: Key): number {
   return timeOf(key.ready_at) ?? 0;
-}
-
-/** How long a key stays published after it has signed, at least: `max_ttl` may have been longer before. */
-export function tailOf({ max_ttl, expiry_margin }: KeySet): number {
-  return lengthOf(max_ttl) + lengthOf(expiry_margin);
 }
 
 /** When the next key takes over, if that is scheduled. A rotation that is late has still to happen. */

@@ -1,10 +1,13 @@
-import { ApiError, messageOf, type Api } from './api.js';
+import type { Caller, KeySet, Status } from '../api/resources.js';
+import { messageOf } from '../core/errors.js';
+import { DEFAULT_SET } from '../core/keys/settings.js';
+import { ApiError, type Api } from './api.js';
 import { AuditView } from './audit-view.js';
 import { draw, h, say, type Tag } from './dom.js';
 import { HealthView, healthLink, problems } from './health.js';
 import { JwtView } from './jwt-view.js';
-import { DEFAULT_SET, KeysView } from './keys-view.js';
-import type { Caller, KeySet, Status } from './resources.js';
+import { KeysView } from './keys-view.js';
+import { LedgerView } from './ledger-view.js';
 import type { Context, View } from './view.js';
 import { absolute, brand, button, note } from './widgets.js';
 
@@ -14,6 +17,7 @@ const SETTLE_MS = 500;
 
 function viewFor(address: string, context: Context): View {
   if (address === '#audit') return new AuditView(context);
+  if (address === '#ledger') return new LedgerView(context);
   if (address === '#jwt') return new JwtView(context);
   if (address === '#health') return new HealthView();
   return new KeysView(context, /^#keys\/(.+)/.exec(address)?.[1] ?? DEFAULT_SET);
@@ -97,7 +101,7 @@ export class Shell {
       content.value();
       this.loadedAt = api.now();
     }
-    this.timer = setTimeout(() => this.poll(), this.pause(performance.now() - began));
+    this.timer = window.setTimeout(() => this.poll(), this.pause(performance.now() - began));
     this.redraw();
   }
 
@@ -121,6 +125,7 @@ export class Shell {
         { 'aria-label': 'Console' },
         link('#keys', 'Keys', view instanceof KeysView),
         link('#audit', 'Audit', view instanceof AuditView),
+        link('#ledger', 'Ledger', view instanceof LedgerView),
         link('#jwt', 'JWT', view instanceof JwtView),
         healthLink(this.status, view instanceof HealthView),
       ),

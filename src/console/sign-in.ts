@@ -1,4 +1,5 @@
-import { Api, messageOf } from './api.js';
+import { messageOf } from '../core/errors.js';
+import { Api } from './api.js';
 import { draw, h, valueOf } from './dom.js';
 import { brand, field, note } from './widgets.js';
 

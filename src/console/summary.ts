@@ -1,6 +1,7 @@
+import type { Key } from '../api/resources.js';
+import { leastTailOf } from '../api/rules.js';
 import { h, say, type Child, type Tag } from './dom.js';
-import type { Key } from './resources.js';
-import { activeKey, handoverAt, nextKey, readyAt, retiredKeys, tailOf, type Ring } from './ring.js';
+import { activeKey, handoverAt, nextKey, readyAt, retiredKeys, type Ring } from './ring.js';
 import { formatLength, formatSetting, timeOf } from './time.js';
 import { absolute, due, shortKid } from './widgets.js';
 
@@ -57,7 +58,7 @@ function leavesNext(ring: Ring, now: number): Answer {
       detail: say`at ${absolute(at)}${retired.length > 1 && `, the first of ${retired.length}`}`,
     };
   }
-  const tail = tailOf(ring.set);
+  const tail = leastTailOf(ring.set);
   if (!active || handover === undefined) {
     return {
       headline: 'No key is leaving',

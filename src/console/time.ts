@@ -1,11 +1,8 @@
+import { UNITS as SIZES } from '../core/duration.js';
+
 // Times and lengths of time are milliseconds.
 
-const UNITS = [
-  ['d', 86_400],
-  ['h', 3600],
-  ['m', 60],
-  ['s', 1],
-] as const;
+const UNITS = Object.entries(SIZES);
 
 /** Reads a duration as the API writes it, such as `900s`. */
 export function lengthOf(duration: string | undefined): number {

@@ -1,7 +1,8 @@
+import type { Key } from '../api/resources.js';
+import { isPublished } from '../api/rules.js';
 import { h, say, type Child, type Tag } from './dom.js';
 import { phasesOf, type Phase } from './phases.js';
-import type { Key } from './resources.js';
-import { activeKey, byDeparture, isPublished, nextKey, retiredKeys, type Ring } from './ring.js';
+import { activeKey, byDeparture, nextKey, retiredKeys, type Ring } from './ring.js';
 import { scaleOf, type Scale } from './scale.js';
 import { formatLength, formatTime } from './time.js';
 import { badge, card, due, relative, shortKid } from './widgets.js';
@@ -53,9 +54,11 @@ function inWords(key: Key, phases: Phase[], now: number): Child {
   const soon = (time: number): Child => due(time, now);
   const signed = signing
     ? `Signed for ${formatLength(signing.to - signing.from)}`
-    : key.adopted
-      ? 'Adopted'
-      : 'Never signed';
+    : key.verify_only
+      ? 'Verifies only'
+      : key.adopted
+        ? 'Adopted'
+        : 'Never signed';
   switch (key.state) {
     case 'PENDING':
       return say`Published ${when(start)}. ${signing ? say`Signs ${soon(signing.from)}` : 'Not scheduled to sign'}.`;

@@ -1,6 +1,6 @@
+import type { KeySet, Status } from '../api/resources.js';
 import type { Api } from './api.js';
 import type { Child } from './dom.js';
-import type { KeySet, Status } from './resources.js';
 
 /** What the shell lends to a view. */
 export interface Context {

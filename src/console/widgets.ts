@@ -1,5 +1,5 @@
+import type { Key, Page } from '../api/resources.js';
 import { h, say, type Child, type Tag } from './dom.js';
-import type { Key, Page } from './resources.js';
 import { formatRelative, formatTime } from './time.js';
 
 const COPIED_MS = 2000;

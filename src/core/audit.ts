@@ -1,11 +1,13 @@
-import type { Client } from './clients.js';
-import { rfc3339 } from './clock.js';
+import type { Client } from './callers/clients.js';
+import { policyEdit } from './callers/policy-edit.js';
+import { rfc3339, type Moment } from './clock.js';
 import { invalid } from './errors.js';
 import { sameJson, type Json, type JsonObject } from './json.js';
-import type { Key, Ring } from './ring.js';
-import { DURATION_SETTINGS, type Settings } from './settings.js';
+import type { Key, Ring } from './keys/ring.js';
+import { DURATION_SETTINGS, type Settings } from './keys/settings.js';
 import { quote, snakeCase } from './text.js';
-import { isEarly, isReady, nextActivation, readyAt, type Moment } from './timing.js';
+import { isEarly, isReady, readyAt } from './keys/publication.js';
+import { nextActivation } from './keys/timing.js';
 
 // Events are derived from what a transaction changed, so no change can forget its event.
 
@@ -16,11 +18,16 @@ export interface Author {
   requestId: string | null;
   /** For the log alone. */
   traceparent?: string | undefined;
+  /** Throws unless the caller may still make the change. Keyturn's own changes have none. */
+  confirm?: () => void;
 }
 
 const ACTIONS = [
   'key.created',
   'key.adopted',
+  'key.published',
+  'key.csr_created',
+  'key.certificate_set',
   'key.scheduled',
   'key.unscheduled',
   'key.postponed',
@@ -37,6 +44,7 @@ const ACTIONS = [
   'client.updated',
   'client.credential_replaced',
   'client.deleted',
+  'jwts.revoked',
 ] as const;
 type Action = (typeof ACTIONS)[number];
 
@@ -61,7 +69,10 @@ export interface AuditEvent extends Author, Omit<Change, 'action'> {
   createdAt: number;
 }
 
-export function systemAuthor(name: 'scheduler' | 'init' | 'dev', reason: string | null = null): Author {
+export function systemAuthor(
+  name: 'scheduler' | 'init' | 'dev' | 'recover',
+  reason: string | null = null,
+): Author {
   return { actor: `keyturn:${name}`, reason, requestId: null };
 }
 
@@ -93,10 +104,13 @@ function keyChanges(before: Ring, after: Ring, key: Key, moment: Moment): [Actio
   const until = { published_until: rfc3339(key.publishedUntil ?? 0) };
   const events: [Action, JsonObject][] = [];
   if (!old) {
-    events.push([
-      key.adopted ? 'key.adopted' : 'key.created',
-      { algorithm: key.algorithm, object_id: key.objectId },
-    ]);
+    const { algorithm, objectId } = key;
+    if (key.verifyOnly) events.push(['key.published', { algorithm, thumbprint: key.thumbprint }]);
+    else events.push([key.adopted ? 'key.adopted' : 'key.created', { algorithm, object_id: objectId }]);
+  }
+  if (key.certificate && key.certificate !== old?.certificate) {
+    const { members, notAfter } = key.certificate;
+    events.push(['key.certificate_set', { 'x5t#S256': members['x5t#S256'], expires_at: rfc3339(notAfter) }]);
   }
   if (key.state !== 'pending' && key.state !== old?.state) {
     if (key.state === 'active')
@@ -133,13 +147,19 @@ export function ringChanges(before: Ring | undefined, after: Ring, moment: Momen
   ];
 }
 
-function shownOf({ name, scopes, policy, expiresAt, certificateName }: Client): JsonObject {
+/** A CSR changes nothing, but gets the key's signature. */
+export function csrChange({ set }: Ring, { id, kid }: Key, subject: string): Change {
+  return { action: 'key.csr_created', target: id, keySet: set.name, details: { kid, subject } };
+}
+
+function shownOf({ name, scopes, policy, expiresAt, certificateName, identity }: Client): JsonObject {
   return spelt({
     name,
     scopes,
     policy: policy && spelt(policy, ['maxTtl']),
     expiresAt: expiresAt && rfc3339(expiresAt),
     certificateName,
+    identity,
   });
 }
 
@@ -154,7 +174,10 @@ export function clientChanges(before: Client | undefined, after: Client | undefi
   if (!after) return before ? [event('client.deleted', before, {})] : [];
   if (!before) return [event('client.created', after, shownOf(after))];
   const events: Change[] = [];
-  const changed = differences(shownOf(before), shownOf(after));
+  const [was, is] = [shownOf(before), shownOf(after)];
+  const changed = differences(was, is);
+  if (changed.policy)
+    changed.policy = policyEdit(was.policy as JsonObject | null, is.policy as JsonObject | null);
   if (Object.keys(changed).length > 0) events.push(event('client.updated', after, changed));
   if (after.credentialHash !== before.credentialHash) {
     const overlapEnd = after.previousExpiresAt && rfc3339(after.previousExpiresAt);

@@ -6,6 +6,12 @@ export interface Clock {
   monotonic(): number;
 }
 
+export interface Moment {
+  readonly now: number;
+  /** How far behind, in milliseconds, another replica's view may be. */
+  readonly staleness: number;
+}
+
 export const systemClock: Clock = { now: () => Date.now(), monotonic: () => performance.now() };
 
 export function rfc3339(time: number): string {

@@ -1,7 +1,7 @@
 import { invalid } from './errors.js';
 import { quote } from './text.js';
 
-const UNITS = { d: 86_400, h: 3600, m: 60, s: 1 } as const;
+export const UNITS = { d: 86_400, h: 3600, m: 60, s: 1 } as const;
 const LONGEST = 3650 * UNITS.d;
 
 /** Reads `900s`, `15m`, `2h`, `90d` or a bare number, as seconds. */
@@ -23,9 +23,9 @@ export function formatDuration(seconds: number): string {
   return `${seconds / size}${unit}`;
 }
 
-export function checkDuration(field: string, seconds: number): number {
-  if (!Number.isInteger(seconds) || seconds < 1 || seconds > LONGEST) {
-    const range = `from 1s to ${formatDuration(LONGEST)}`;
+export function checkDuration(field: string, seconds: number, least = 1): number {
+  if (!Number.isInteger(seconds) || seconds < least || seconds > LONGEST) {
+    const range = `from ${least}s to ${formatDuration(LONGEST)}`;
     throw invalid(`${field} must be a whole number of seconds ${range}, not ${formatDuration(seconds)}`);
   }
   return seconds;

@@ -40,8 +40,16 @@ export function invalid(message: string): KeyturnError {
   return new KeyturnError('invalid_argument', message);
 }
 
-export function conflict(message: string): KeyturnError {
+export function failedPrecondition(message: string): KeyturnError {
   return new KeyturnError('failed_precondition', message);
+}
+
+export function unauthenticated(message: string): KeyturnError {
+  return new KeyturnError('unauthenticated', message);
+}
+
+export function denied(message: string): KeyturnError {
+  return new KeyturnError('permission_denied', message);
 }
 
 export function unavailable(message: string): KeyturnError {

@@ -1,10 +1,16 @@
-import { invalid } from './errors.js';
+import { invalid, type KeyturnError } from './errors.js';
 import { MAX_NESTING } from './limits.js';
 import { quote } from './text.js';
 
 export type Json = null | boolean | number | string | Json[] | JsonObject;
 export interface JsonObject {
   [member: string]: Json;
+}
+
+/** So many values, and the refusal of a text that has more. */
+export interface ValueLimit {
+  most: number;
+  refusal: KeyturnError;
 }
 
 const NUMBER = /-?(\d+)(?:\.(\d+))?(?:[eE]([+-]?\d+))?/y;
@@ -34,37 +40,46 @@ function survivesDouble(number: RegExpExecArray): boolean {
   return written === number[0] || magnitude(numberAt(written, 0)) === magnitude(number);
 }
 
-function endOfString(text: string, start: number): number {
+/** The index of the closing quote, or past the end if there is none. */
+export function endOfString(text: string, start: number): number {
   let index = start + 1;
   while (index < text.length && text[index] !== '"') index += text[index] === '\\' ? 2 : 1;
   return index;
 }
 
 /** Refuses duplicate members and deep nesting, and returns the text with every inexact number out of range. */
-function screen(what: string, text: string): string {
+function screen(what: string, text: string, limit: ValueLimit | undefined): string {
   const open: (Set<string> | undefined)[] = [];
   let lastString = '';
   let rewritten = '';
   let copied = 0;
+  // Text that is not JSON may have any number of one without the others.
+  let [commas, containers, members, numbers] = [0, 0, 0, 0];
   for (let index = 0; index < text.length; index++) {
     const char = text[index] ?? '';
+    if (limit && Math.max(commas, containers, members, numbers) > limit.most) throw limit.refusal;
     if (char === '"') {
       const end = endOfString(text, index);
       lastString = text.slice(index + 1, end);
       index = end;
     } else if (char === ':') {
+      members++;
       const name = lastString.includes('\\') ? (JSON.parse(`"${lastString}"`) as string) : lastString;
       const names = open[open.length - 1];
       if (names?.has(name)) throw invalid(`${what} has the member ${quote(name)} twice; send it once`);
       names?.add(name);
       lastString = '';
+    } else if (char === ',') {
+      commas++;
     } else if (char === '{' || char === '[') {
+      containers++;
       if (open.push(char === '{' ? new Set() : undefined) > MAX_NESTING) {
         throw invalid(`${what} is nested too many levels deep`);
       }
     } else if (char === '}' || char === ']') {
       open.pop();
     } else if (char >= '0' && char <= '9') {
+      numbers++;
       const number = numberAt(text, index);
       if (!number) continue;
       if (!survivesDouble(number)) {
@@ -81,10 +96,10 @@ function screen(what: string, text: string): string {
  * JSON.parse without its silent choices. A number that a double cannot hold becomes infinite, so that the rule for
  * its field refuses it by name, and one such entry does not fail a whole batch.
  */
-export function parseJson(what: string, source: string): Json {
+export function parseJson(what: string, source: string, limit?: ValueLimit): Json {
   const text = source.startsWith('\ufeff') ? source.slice(1) : source;
   try {
-    const screened = screen(what, text);
+    const screened = screen(what, text, limit);
     const value = JSON.parse(text) as Json;
     return screened === text ? value : (JSON.parse(screened) as Json);
   } catch (error) {

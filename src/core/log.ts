@@ -7,7 +7,21 @@ export interface Log {
   error(event: string, fields?: LogFields): void;
 }
 
-const ignore = (): void => undefined;
+/** A log that a JWT can wait for. */
+export interface SigningLog extends Log {
+  /** Why no line can be written now, if none can. */
+  readonly problem: string | undefined;
+  /** As `info`, and resolves once the line is written. Lines that travel together share one promise. */
+  record(event: string, fields: LogFields): Promise<void> | undefined;
+}
+
+const ignore = (): undefined => undefined;
 
 /** For commands whose standard output is their result. */
-export const NO_LOG: Log = { info: ignore, warn: ignore, error: ignore };
+export const NO_LOG: SigningLog = {
+  info: ignore,
+  warn: ignore,
+  error: ignore,
+  record: ignore,
+  problem: undefined,
+};

@@ -10,6 +10,8 @@ export interface PageRequest<Field extends string> {
 
 export interface Page<Item> {
   items: Item[];
+  /** It may be less than was asked. */
+  perPage?: number;
   total: number;
 }
 
@@ -54,7 +56,8 @@ export function offsetOf({ page, perPage }: PageRequest<string>): number {
   return (page - 1) * perPage;
 }
 
-export function pageMeta(request: PageRequest<string>, { items, total }: Page<unknown>): PageMeta {
+export function pageMeta(asked: PageRequest<string>, { items, total, ...chosen }: Page<unknown>): PageMeta {
+  const request = { ...asked, ...chosen };
   const { page, perPage } = request;
   const [from, to] = items.length === 0 ? [0, 0] : [offsetOf(request) + 1, offsetOf(request) + items.length];
   return { page, from, to, lastPage: Math.max(1, Math.ceil(total / perPage)), perPage, total };

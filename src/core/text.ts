@@ -1,20 +1,14 @@
 import { invalid } from './errors.js';
+import { redact } from './redaction.js';
 
 /** Control characters, line separators, direction overrides and lone surrogates. */
 const UNPRINTABLE = /[\p{Cc}\p{Cs}\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069]/gu;
-/** A credential is longer than a thumbprint, which may start the same way by chance. */
-const SECRET = /kt_[\w-]{41,}|eyJ[\w-]{8,}\.[\w.-]*/g;
 const URL_PASSWORD = /(:\/\/[^\s:/@]*:)\S*@/g;
 const QUOTE_LENGTH = 100;
 
 /** Escapes whatever could move a terminal's cursor or forge a line. Valid JSON stays valid. */
 export function printable(text: string): string {
   return text.replace(UNPRINTABLE, (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`);
-}
-
-/** Hides credentials and JWTs, which people paste into the wrong field. */
-export function redact(text: string): string {
-  return text.replace(SECRET, '[hidden]');
 }
 
 /** A user's text as it may stand in a message. */
@@ -64,4 +58,8 @@ export function decodeText(what: string, bytes: Uint8Array): string {
 
 export function snakeCase(name: string): string {
   return name.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`);
+}
+
+export function liveJwts(count: number | undefined): string {
+  return `${count?.toLocaleString('en') ?? 'an unknown number of'} live JWT${count === 1 ? '' : 's'}`;
 }

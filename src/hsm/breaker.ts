@@ -1,6 +1,7 @@
-import { isRsa } from '../core/algorithms.js';
+import { isRsa } from '../core/keys/algorithms.js';
 import { backoff } from '../core/backoff.js';
 import { unavailable } from '../core/errors.js';
+import { answersTo } from './generated-names.js';
 import type { Args, HsmKey, Operation } from './protocol.js';
 
 interface Harm {
@@ -73,9 +74,11 @@ export class Breaker {
   /** The name of work that is retried in the background and that other keys can sign without. Undefined for any other. */
   private choreOf(operation: Operation, args: Args<Operation>): string | undefined {
     if (operation === 'generate') return making(args as Args<'generate'>);
-    if (operation === 'destroy') return 'destroying keys';
+    if (operation === 'destroy' || operation === 'discard') return 'destroying keys';
     if (operation !== 'bind') return undefined;
     const key = args as Args<'bind'>;
-    return key.objectId === this.unchecked?.objectId ? making(this.unchecked) : `checking key ${key.id}`;
+    return this.unchecked && answersTo(this.unchecked, key)
+      ? making(this.unchecked)
+      : `checking key ${key.id}`;
   }
 }

@@ -18,6 +18,8 @@ export class Channel {
   constructor(
     private readonly socket: Duplex,
     private readonly onHang: (fault: Fault) => void,
+    /** Runs before the first call. */
+    private prepare?: () => void,
   ) {
     socket.setEncoding('utf8');
     socket.on('data', (text: string) => {
@@ -34,6 +36,9 @@ export class Channel {
   /** Rejects with a Fault. The time-out, in milliseconds, counts from when the thread gets to the call. */
   call<Op extends Operation>(operation: Op, args: Args<Op>, timeout: number): Promise<Result<Op>> {
     if (this.broken) return Promise.reject(this.broken);
+    const { prepare } = this;
+    this.prepare = undefined;
+    prepare?.();
     const answer = new Promise<Result<Op>>((resolve, reject) => {
       if (this.calls.push({ timeout, resolve, reject }) === 1) this.watchFirst();
     });

@@ -1,6 +1,6 @@
 import { KeyturnError, invalid, unavailable } from '../core/errors.js';
-import type { Binding, Bindings } from './bindings.js';
-import { FairQueue } from './fair-queue.js';
+import { FairQueue } from '../core/fair-queue.js';
+import type { KeyHandle, KeyHandles } from './key-handles.js';
 import { FEWEST_JOBS, FrameSizer } from './frame-sizer.js';
 import type { HsmOptions } from './options.js';
 import type { Fault, FaultData, Frame, FrameResult, HsmKey } from './protocol.js';
@@ -25,11 +25,13 @@ interface Job {
 
 interface Sent {
   job: Job;
-  binding: Binding;
+  handle: KeyHandle;
 }
 
 /** A second frame keeps a thread busy while the answer to its first travels. */
 const FRAMES_IN_FLIGHT = 2;
+/** Of signing input. A frame is written in one go, by the thread that serves everyone. */
+const FRAME_LENGTH = 128 * 1024;
 /** One for each step of recovery. */
 const RETRIES = 3;
 
@@ -47,7 +49,7 @@ export class Dispatcher {
 
   constructor(
     private readonly supervisor: Supervisor,
-    private readonly bindings: Bindings,
+    private readonly handles: KeyHandles,
     private readonly options: HsmOptions,
   ) {
     const message = `the queue of ${options.maxQueue} signatures is full; retry later`;
@@ -59,6 +61,11 @@ export class Dispatcher {
 
   get depth(): number {
     return this.queue.size + this.parked;
+  }
+
+  /** The signatures that no session has begun, here or in the host process. */
+  get backlog(): number {
+    return this.depth + Math.max(0, this.travelling - (this.supervisor.link?.sessions ?? 0));
   }
 
   sign(key: HsmKey, input: string, waiter: Waiter): Promise<string> {
@@ -116,18 +123,20 @@ export class Dispatcher {
 
   private fillFrame({ lanes }: Link, share: number): Sent[] {
     const sent: Sent[] = [];
-    const even = (this.queue.size + this.travelling) / (lanes.length * FRAMES_IN_FLIGHT);
-    const hasRoom = this.sizer.plan(this.queue.size, even);
-    for (let cost = 0; sent.length < share && hasRoom(sent.length, cost);) {
+    const [queued, { travelling }] = [this.queue.size, this];
+    const even = (queued + travelling) / (lanes.length * FRAMES_IN_FLIGHT);
+    const hasRoom = this.sizer.plan({ queued, share, even, travelling });
+    for (let cost = 0, length = 0; length < FRAME_LENGTH && hasRoom(sent.length, cost);) {
       const job = this.queue.take();
       if (!job) break;
       const gone = job.waiter.gone();
-      const binding = this.bindings.get(job.key);
+      const handle = this.handles.get(job.key);
       if (gone) job.reject(gone);
-      else if (!binding) void this.park(job);
+      else if (!handle) void this.park(job);
       else {
-        sent.push({ job, binding });
-        cost += binding.cost;
+        sent.push({ job, handle });
+        cost += handle.cost;
+        length += job.input.length;
       }
     }
     return sent;
@@ -141,7 +150,7 @@ export class Dispatcher {
         // The search may be in line behind a key generation, which has far longer than signing can wait.
         const busy = (): void => reject(unavailable('the token is too busy to find the key; try again'));
         timer = setTimeout(busy, this.options.timeout);
-        this.bindings.find(job.key).then(resolve, reject);
+        this.handles.find(job.key).then(resolve, reject);
       });
       this.queue.putBack(job.waiter.flow, job);
       this.schedule();
@@ -156,9 +165,9 @@ export class Dispatcher {
   private send(link: Link, { channel, session }: Lane, sent: Sent[]): void {
     if (sent.length === 0) return;
     const frame: Frame = { session, verifyAll: this.options.verifyAll, keys: [], jobs: [] };
-    for (const { job, binding } of sent) {
-      const known = frame.keys.indexOf(binding.key);
-      frame.jobs.push([known < 0 ? frame.keys.push(binding.key) - 1 : known, job.input]);
+    for (const { job, handle } of sent) {
+      const known = frame.keys.indexOf(handle.key);
+      frame.jobs.push([known < 0 ? frame.keys.push(handle.key) - 1 : known, job.input]);
     }
     this.travelling += sent.length;
     channel.call('sign', frame, this.options.timeout).then(
@@ -183,16 +192,16 @@ export class Dispatcher {
     else if (next) this.queue.putBack(next.job.waiter.flow, next.job);
 
     signatures.forEach((signature, index) => {
-      const { job, binding } = sent[index] as Sent;
+      const { job, handle } = sent[index] as Sent;
       job.resolve(signature);
-      binding.cost += (milliseconds / signatures.length - binding.cost) / 8;
+      handle.cost += (milliseconds / signatures.length - handle.cost) / 8;
     });
     this.schedule();
   }
 
   /** A key's fault is first met by finding the key again; anything else, or one that stays, by a new link. */
-  private retry(link: Link, { job, binding }: Sent, { kind, message }: FaultData): void {
-    if (kind === 'refused') this.bindings.drop(binding, message);
+  private retry(link: Link, { job, handle }: Sent, { kind, message }: FaultData): void {
+    if (kind === 'refused') this.handles.drop(handle, message);
     if (kind !== 'refused' || job.faults === RETRIES - 1) this.supervisor.lose(link, message);
     if (kind === 'hung' || job.faults++ >= RETRIES) job.reject(unavailable(`${message}; try again`));
     else this.queue.putBack(job.waiter.flow, job);

@@ -9,11 +9,21 @@ const SHARED_MS = 10_000;
  * A frame takes an eighth of the queue, within these bounds. With more, a few callers move as one convoy, and this
  * process and the token wait for each other in turns.
  */
-export const FEWEST_JOBS = 8;
+export const FEWEST_JOBS = 16;
 const MOST_JOBS = 64;
 const SHARE = 1 / 8;
-/** A token that is slower than this, in milliseconds a job, is not kept waiting by a convoy of twice the fewest. */
-const SLOW_MS = 0.5;
+/** A job of fewer milliseconds costs about as much as its frame does, so a busy token's are not spread thin. */
+const QUICK_MS = 0.5;
+
+/** In jobs. */
+export interface Load {
+  queued: number;
+  /** A frame's size if the queue were split among the sessions that can take one now. */
+  share: number;
+  /** And if all unfinished jobs were spread over all frames: a long frame past that would leave sessions idle. */
+  even: number;
+  travelling: number;
+}
 
 /** Decides how many jobs travel to a signing thread together. */
 export class FrameSizer {
@@ -27,16 +37,13 @@ export class FrameSizer {
     this.flow = flow;
   }
 
-  /**
-   * Returns whether a frame with so many jobs, of that cost in milliseconds, may take another. `even` is its size if
-   * all unfinished jobs were spread over all frames: a long frame past that would leave other sessions idle.
-   */
-  plan(queued: number, even: number): (jobs: number, cost: number) => boolean {
+  /** Returns whether a frame with so many jobs, of that cost in milliseconds, may take another. */
+  plan({ queued, share, even, travelling }: Load): (jobs: number, cost: number) => boolean {
     const alone = this.now() >= this.sharedUntil;
     return (jobs, cost) => {
+      if (jobs >= share && !(travelling > 0 && cost < jobs * QUICK_MS)) return false;
       const budget = alone && jobs + 1 <= even ? FRAME_MS.alone : FRAME_MS.shared;
-      const fewest = cost > jobs * SLOW_MS ? 2 * FEWEST_JOBS : FEWEST_JOBS;
-      return cost < budget && jobs < Math.min(MOST_JOBS, Math.max(fewest, queued * SHARE));
+      return cost < budget && jobs < Math.min(MOST_JOBS, Math.max(FEWEST_JOBS, queued * SHARE));
     };
   }
 }

@@ -7,7 +7,13 @@ import { FIRST_FD, Fault } from './protocol.js';
 
 // By way of dist/, so that this also holds when the tests run the source.
 const ENTRY = fileURLToPath(new URL('../../dist/hsm/host/main.js', import.meta.url));
+/** The host turns the optimising compiler on when it needs it. */
+const NODE_FLAGS = ['--no-opt'];
 const CLOSE_MS = 1000;
+/** A thread's start is no call to the token, and has a time-out of its own. */
+const THREAD_START_MS = 30_000;
+/** Beside a reader and a signer for each lane, for loading code. */
+const SPARE_POOL_THREADS = 4;
 const closed = (): Fault => new Fault({ kind: 'connection', message: 'the token was closed' });
 
 /** The vendor's variables pass; ours, which may hold secrets, and those that load code into Node do not. */
@@ -16,7 +22,7 @@ function environment(extra: NodeJS.ProcessEnv): NodeJS.ProcessEnv {
   return { ...Object.fromEntries(kept), ...extra };
 }
 
-/** The child process that loads the module, with a channel to each of its threads. */
+/** The child process that loads the module, with a channel for each session. */
 export class HostProcess {
   readonly manager: Channel;
   readonly signers: Channel[];
@@ -25,15 +31,16 @@ export class HostProcess {
   private ended = false;
 
   constructor(
-    threads: number,
+    modulePath: string,
+    sessions: number,
     env: NodeJS.ProcessEnv,
     private readonly onEnd: (fault: Fault) => void,
   ) {
     // A module may print anything, the PIN included, so its output goes nowhere.
-    const stdio = ['pipe', 'ignore', 'ignore', ...Array<'pipe'>(threads).fill('pipe')] as const;
-    this.child = spawn(process.execPath, [ENTRY, String(threads)], {
+    const stdio = ['pipe', 'ignore', 'ignore', ...Array<'pipe'>(sessions).fill('pipe')] as const;
+    this.child = spawn(process.execPath, [...NODE_FLAGS, ENTRY, String(sessions), modulePath], {
       stdio: [...stdio],
-      env: environment(env),
+      env: environment({ ...env, UV_THREADPOOL_SIZE: String(2 * sessions + SPARE_POOL_THREADS) }),
     });
     this.exited = new Promise<void>((resolve) => {
       const ended = (how: string): void => {
@@ -47,16 +54,27 @@ export class HostProcess {
         ended(`could not start: ${error.message}`);
       });
     });
-    const channel = (index: number): Channel =>
-      new Channel(this.child.stdio[FIRST_FD + index] as Duplex, (fault) => {
-        this.kill(fault);
+    // The host's exit follows, and says more.
+    this.child.stdin?.on('error', () => undefined);
+    const channel = (index: number, prepare?: () => void): Channel =>
+      new Channel(this.child.stdio[FIRST_FD + index] as Duplex, (fault) => this.kill(fault), prepare);
+    const lane = (index: number): Channel => {
+      const line = channel(index, () => {
+        this.child.stdin?.write(Uint8Array.of(index));
+        line.call('ready', null, THREAD_START_MS).catch((fault: unknown) => this.kill(fault as Fault));
       });
+      return line;
+    };
     this.manager = channel(0);
-    this.signers = Array.from({ length: threads - 1 }, (_, index) => channel(index + 1));
+    this.signers = Array.from({ length: sessions - 1 }, (_, index) => lane(index + 1));
   }
 
   get alive(): boolean {
     return !this.ended;
+  }
+
+  get crashed(): boolean {
+    return ![null, 'SIGKILL'].includes(this.child.signalCode);
   }
 
   get pid(): number | undefined {

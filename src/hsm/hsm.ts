@@ -1,10 +1,24 @@
-import type { KeySpec } from '../core/algorithms.js';
-import type { PublicKey } from '../core/jwk.js';
+import type { KeySpec } from '../core/keys/algorithms.js';
 import type { Log } from '../core/log.js';
-import { Bindings } from './bindings.js';
+import { Turns } from '../core/turns.js';
+import { KeyHandles } from './key-handles.js';
 import { Dispatcher, type Waiter } from './dispatcher.js';
 import type { HsmOptions } from './options.js';
-import type { Fault, FoundPair, HsmKey, ObjectName, PairSummary, TokenInfo } from './protocol.js';
+import type {
+  Args,
+  Fault,
+  FoundPair,
+  HsmKey,
+  Imported,
+  ImportArgs,
+  ManagerOperations,
+  NewPair,
+  ObjectName,
+  PairSummary,
+  Result,
+  TokenInfo,
+} from './protocol.js';
+import { Restarter } from './restarter.js';
 import { Supervisor, type HsmState } from './supervisor.js';
 
 export interface HsmStatus {
@@ -17,7 +31,7 @@ export interface HsmStatus {
   queueDepth: number;
 }
 
-/** The names under which Keyturn generates the key with this UUID. The label fits a YubiHSM's 40 bytes. */
+/** The name that Keyturn asks for when it generates the key with this UUID. The label fits a YubiHSM's 40 bytes. */
 export function objectNameFor(id: string): ObjectName {
   const objectId = id.replaceAll('-', '');
   return { objectId, objectLabel: `keyturn-${objectId}` };
@@ -26,16 +40,20 @@ export function objectNameFor(id: string): ObjectName {
 /** A PKCS#11 token. Apart from `start`, whatever fails does so with a KeyturnError. */
 export class Hsm {
   private readonly supervisor: Supervisor;
-  private readonly bindings: Bindings;
+  private readonly handles: KeyHandles;
   private readonly dispatcher: Dispatcher;
+  private readonly restarter: Restarter;
+  /** The manager thread answers in order, so work that callers can pile up waits here, where a new key can pass it. */
+  private readonly chores = new Turns(4);
 
   constructor(
     readonly options: HsmOptions,
     log: Log,
   ) {
     this.supervisor = new Supervisor(options, log);
-    this.bindings = new Bindings(this.supervisor, log);
-    this.dispatcher = new Dispatcher(this.supervisor, this.bindings, options);
+    this.handles = new KeyHandles(this.supervisor, log);
+    this.dispatcher = new Dispatcher(this.supervisor, this.handles, options);
+    this.restarter = new Restarter(this.supervisor);
   }
 
   get status(): HsmStatus {
@@ -51,6 +69,10 @@ export class Hsm {
     };
   }
 
+  get backlog(): number {
+    return this.dispatcher.backlog;
+  }
+
   onChange(listener: () => void): void {
     this.supervisor.onChange(listener);
   }
@@ -58,22 +80,27 @@ export class Hsm {
   /** Resolves after the first attempt to connect, with its fault if it failed. More follow until `close`. */
   async start(): Promise<Fault | undefined> {
     const fault = await this.supervisor.start();
-    await this.bindings.checkNeeded();
+    await this.handles.checkNeeded();
     return fault;
   }
 
   /** Names the keys to check after each reconnect, and to keep looking for if they are missing. */
   need(keys: readonly HsmKey[]): void {
-    this.bindings.need(keys);
+    this.handles.need(keys);
   }
 
   problemWith(key: HsmKey): string | undefined {
-    return this.bindings.problemWith(key);
+    return this.handles.problemWith(key);
   }
 
   /** Has the key sign, and verifies the signature under its public key. */
   prove(key: HsmKey): Promise<void> {
-    return this.bindings.prove(key);
+    return this.chores.take(() => this.proveFirst(key));
+  }
+
+  /** As `prove`, ahead of the chores that wait. For a key that a set may be unable to sign without. */
+  proveFirst(key: HsmKey): Promise<void> {
+    return this.restarter.attempt(() => this.handles.prove(key));
   }
 
   /** Returns the signature in base64url. A key that is missing or different is a `failed_precondition`. */
@@ -81,31 +108,43 @@ export class Hsm {
     return this.dispatcher.sign(key, input, waiter);
   }
 
-  /** After a failure, objects of that name may exist. */
-  async generate({ algorithm, rsaBits }: KeySpec, name: ObjectName): Promise<PublicKey> {
-    return (await this.supervisor.manage('generate', { algorithm, rsaBits, ...name })).result;
+  /** After a failure, call `discard`. */
+  generate({ algorithm, rsaBits }: KeySpec, name: ObjectName): Promise<NewPair> {
+    return this.manage('generate', { algorithm, rsaBits, ...name });
   }
 
-  async inspect(name: Partial<ObjectName>): Promise<FoundPair> {
-    return (await this.supervisor.manage('inspect', name)).result;
+  /** It is never repeated. After a failure other than a `failed_precondition`, the key may be in the token. */
+  async importKey(args: ImportArgs): Promise<Imported> {
+    return (await this.supervisor.manage('importKey', args)).result;
   }
 
-  async list(): Promise<PairSummary[]> {
-    return (await this.supervisor.manage('list', null)).result;
+  inspect(name: Partial<ObjectName>): Promise<FoundPair> {
+    return this.chores.take(() => this.manage('inspect', name));
+  }
+
+  list(name: Partial<ObjectName> = {}): Promise<PairSummary[]> {
+    return this.chores.take(() => this.manage('list', name));
   }
 
   /** Returns whether a private key had that name. Fails if one has the id under another label. */
-  async destroy({ objectId, objectLabel }: ObjectName): Promise<boolean> {
-    return (await this.supervisor.manage('destroy', { objectId, objectLabel })).result;
+  destroy({ objectId, objectLabel }: ObjectName): Promise<boolean> {
+    return this.chores.take(() => this.manage('destroy', { objectId, objectLabel }));
   }
 
-  /** Starts a new host process, and waits for as long as one connection may take. */
-  restart(reason: string): Promise<void> {
-    return this.supervisor.restart(reason);
+  /** Destroys whatever a generation that asked for this name has made. Returns whether there was anything. */
+  discard(asked: ObjectName): Promise<boolean> {
+    return this.chores.take(() => this.manage('discard', asked));
   }
 
   /** Calls that are in the token get `patience` milliseconds to end. */
   close(patience = this.options.timeout): Promise<void> {
     return this.supervisor.close(patience);
+  }
+
+  private async manage<Op extends keyof ManagerOperations>(
+    operation: Op,
+    args: Args<Op>,
+  ): Promise<Result<Op>> {
+    return (await this.restarter.attempt(() => this.supervisor.manage(operation, args))).result;
   }
 }

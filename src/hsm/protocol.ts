@@ -1,12 +1,12 @@
-import type { AlgorithmName, KeySpec } from '../core/algorithms.js';
+import type { AlgorithmName, KeySpec } from '../core/keys/algorithms.js';
 import type { ErrorCode } from '../core/errors.js';
-import type { PublicKey } from '../core/jwk.js';
+import type { PublicKey } from '../core/keys/jwk.js';
 import type { Pkcs11Uri } from './uri.js';
 
 // What the serving process and the host's threads say to each other: one line of JSON each way, in order.
 // Handles and object ids travel as hex, signatures as base64url.
 
-/** Thread n of the host talks on this descriptor plus n. Thread 0 is the manager. */
+/** Session n has its line on this descriptor plus n. Session 0 is the manager's, and the others are lanes. */
 export const FIRST_FD = 3;
 
 export interface ObjectName {
@@ -21,8 +21,23 @@ export interface HsmKey extends ObjectName {
   publicKey: PublicKey;
 }
 
-export interface BoundKey extends Pick<HsmKey, 'id' | 'algorithm' | 'publicKey'> {
+/** How a key is asked for a signature. */
+export interface Manner {
+  /** The token gets the whole input, and not its digest. */
+  hashing: boolean;
+  /** The buffer for the signature has no room to spare. */
+  exactOutput: boolean;
+}
+
+export interface Binding extends Manner {
   handle: string;
+}
+
+export type BoundKey = Pick<HsmKey, 'id' | 'algorithm' | 'publicKey'> & Binding;
+
+/** Under the name that the token took, which may differ from the one asked for. */
+export interface NewPair extends ObjectName {
+  publicKey: PublicKey;
 }
 
 export interface ConnectArgs {
@@ -37,6 +52,8 @@ export interface ConnectArgs {
   salt: string;
   sessions: number;
   parentPid: number;
+  /** Whether the module is to have its own OpenSSL. */
+  bindDeeply: boolean;
 }
 
 export interface TokenInfo {
@@ -47,27 +64,40 @@ export interface TokenInfo {
   library: string;
   /** 0 if the token does not say. */
   sessionLimit: number;
-  /** Those whose signing mechanism the token lists. */
+  /** Those that it seems to sign with, by its list of mechanisms. */
   algorithms: AlgorithmName[];
 }
 
 export interface PairSummary extends ObjectName {
-  /** `RSA`, a curve, or `unsupported`. */
+  /** `RSA`, a curve, a parameter set, or `unsupported`. */
   type: string;
 }
 
 export interface FoundPair extends ObjectName {
   publicKey: PublicKey;
+  /** One in the token that holds the key, as DER in base64. */
+  certificate?: string | undefined;
   /** Undefined where the token does not say. */
   sensitive: boolean | undefined;
   extractable: boolean | undefined;
+}
+
+export interface Imported extends ObjectName {
+  method: 'creation' | 'unwrapping';
+}
+
+export interface ImportArgs extends Omit<HsmKey, 'id'> {
+  /** The private key, as DER in base64. */
+  pkcs8: string;
+  /** To try, in this order. */
+  methods: Imported['method'][];
 }
 
 export interface Frame {
   session: string;
   verifyAll: boolean;
   keys: BoundKey[];
-  /** An index into `keys`, and a JWT's signing input. */
+  /** An index into `keys`, and what to sign, with a character for each byte. */
   jobs: [number, string][];
 }
 
@@ -80,8 +110,8 @@ export interface FrameResult {
 
 /** What every thread does. */
 export interface SignerOperations {
-  /** Whether this thread can use the session that the manager opened for it. */
-  load(args: { modulePath: string; session: string }): boolean;
+  /** Answered once the thread has started. */
+  ready(args: null): null;
   sign(frame: Frame): FrameResult;
 }
 
@@ -91,14 +121,18 @@ export interface ManagerOperations {
   connect(args: ConnectArgs): { token: TokenInfo; sessions: string[]; acceptedPin: string | undefined };
   ping(args: null): null;
   /** Finds the key and proves that it signs. */
-  bind(key: HsmKey): string;
-  generate(args: KeySpec & ObjectName): PublicKey;
+  bind(key: HsmKey): Binding;
+  generate(args: KeySpec & ObjectName): NewPair;
+  importKey(args: ImportArgs): Imported;
   inspect(name: Partial<ObjectName>): FoundPair;
-  list(args: null): PairSummary[];
+  /** The private keys that the token's own search gives for the name; without one, all. */
+  list(name: Partial<ObjectName>): PairSummary[];
   /** Whether there was a private key to destroy. */
   destroy(name: ObjectName): boolean;
+  /** Destroys what a generation that asked for this name may have left. */
+  discard(asked: ObjectName): boolean;
   /** Initialises the first blank token, unless one has the label. */
-  provision(args: { modulePath: string; label: string; pinFile: string }): null;
+  provision(args: { label: string; pinFile: string }): null;
   close(args: null): null;
 }
 
@@ -117,6 +151,13 @@ export interface FaultData {
   message: string;
   /** How a caller should hear of a refusal. */
   code?: ErrorCode;
+  /** The token's own answer, if nothing explains it. */
+  returnValue?: string | undefined;
+  /** What the token would need in order to do this. */
+  needs?: string | undefined;
+  /** The key may not be used so. */
+  declined?: boolean;
+  restartMayCure?: boolean;
   rejectedPin?: string;
   /** The token takes no PIN at all for now, and only another login can tell when that ends. */
   barred?: boolean;

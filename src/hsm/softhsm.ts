@@ -51,9 +51,9 @@ export async function openSoftHsmToken(directory: string, label: string): Promis
     if ((await readdir(tokens)).length === 0) {
       await writeFile(pinFile, `${randomBytes(16).toString('hex')}\n`, { mode: 0o600, flush: true });
     }
-    const host = new HostProcess(1, env, () => undefined);
+    const host = new HostProcess(modulePath, 1, env, () => undefined);
     try {
-      await host.manager.call('provision', { modulePath, label, pinFile }, PROVISION_MS);
+      await host.manager.call('provision', { label, pinFile }, PROVISION_MS);
     } catch (error) {
       throw new ConfigError(`cannot make a SoftHSM token: ${messageOf(error)}`);
     } finally {

@@ -6,8 +6,16 @@ import type { Log } from '../core/log.js';
 import { Breaker } from './breaker.js';
 import type { Channel } from './channel.js';
 import { HostProcess } from './host-process.js';
+import { linksOpenSsl } from './links-openssl.js';
 import type { HsmOptions } from './options.js';
-import { Fault, type Args, type ManagerOperations, type Result, type TokenInfo } from './protocol.js';
+import {
+  Fault,
+  type Args,
+  type FaultData,
+  type ManagerOperations,
+  type Result,
+  type TokenInfo,
+} from './protocol.js';
 
 export const HSM_STATES = [
   'starting',
@@ -32,12 +40,20 @@ export interface Link {
   since: number;
 }
 
+/** The token is well, but would not do this. */
+export class Refusal extends KeyturnError {
+  constructor(readonly data: FaultData) {
+    super(data.code ?? 'failed_precondition', data.message);
+  }
+}
+
 /** How long calls wait for a recovery before they fail fast. */
 const HOLD_MS = 2000;
 /** A link that fails sooner than this after a recovery takes the next step of recovery. */
 const SETTLED_MS = 3000;
 /** Lets a login under way finish: SoftHSM rewrites the token's file in place. */
 const CONNECT_GRACE_MS = 2000;
+const NO_ANSWER_YET = 'it has not answered yet';
 const PING_MS = 1000;
 /** For a key generation, and for a listing, which is several calls for each key. */
 const LONG_TIMEOUTS = 24;
@@ -49,8 +65,10 @@ export class Supervisor {
   token: TokenInfo | undefined;
   restarts = 0;
   readonly breaker = new Breaker();
-  private reason = 'it has not answered yet';
+  private reason = NO_ANSWER_YET;
   private host: HostProcess | undefined;
+  /** Undefined until the module's file has been read. */
+  private bindDeeply: boolean | undefined;
   private attempts = 0;
   private connecting: Promise<void> | undefined;
   private timer: NodeJS.Timeout | undefined;
@@ -112,9 +130,9 @@ export class Supervisor {
     operation: Op,
     args: Args<Op>,
   ): Promise<{ link: Link; result: Result<Op> }> {
-    const timeout =
-      this.options.timeout * (operation === 'generate' || operation === 'list' ? LONG_TIMEOUTS : 1);
-    for (let last = operation === 'generate'; ; last = true) {
+    const makesKey = operation === 'generate' || operation === 'importKey';
+    const timeout = this.options.timeout * (makesKey || operation === 'list' ? LONG_TIMEOUTS : 1);
+    for (let last = makesKey; ; last = true) {
       while (this.holding) await this.changed();
       this.breaker.check(operation, args);
       const { link } = this;
@@ -124,10 +142,10 @@ export class Supervisor {
         this.breaker.succeeded(operation, args, link);
         return { link, result };
       } catch (error) {
-        const { kind, message, code } = (error as Fault).data;
+        const { kind, message } = (error as Fault).data;
         if (kind === 'refused') {
           this.breaker.answered(operation, args);
-          throw new KeyturnError(code ?? 'failed_precondition', message);
+          throw new Refusal((error as Fault).data);
         }
         // The breaker spaces out a chore's attempts, so the next link need not wait as well.
         if (this.breaker.lost(operation, args, link, message)) this.attempts = Math.min(this.attempts, 1);
@@ -177,6 +195,8 @@ export class Supervisor {
       }, HOLD_MS);
     }
     if (state === 'closed') this.log.info('hsm.closed');
+    // A slow start fails calls fast, but is no error until it has timed out.
+    else if (news && reason === NO_ANSWER_YET) this.log.info('hsm.starting', { message: reason });
     else if (news && !link)
       this.log[state === 'recovering' ? 'warn' : 'error'](`hsm.${state}`, { message: reason });
     for (const listener of [...this.listeners]) listener();
@@ -224,21 +244,34 @@ export class Supervisor {
   }
 
   private async connect(): Promise<Link> {
+    try {
+      return await this.logIn();
+    } catch (error) {
+      // Bound deeply, a module that writes to C++'s standard streams crashes.
+      if (!this.bindDeeply || this.token || !this.host?.crashed || this.state === 'closed') throw error;
+      this.bindDeeply = false;
+      return this.logIn();
+    }
+  }
+
+  private async logIn(): Promise<Link> {
     const { uri, pin, parameters, env = {}, aroundLogin } = this.options;
     if (!this.host?.alive) {
       if (this.host) this.restarts++;
-      this.host = new HostProcess(this.options.sessions, env, (fault) => {
+      this.host = new HostProcess(uri.modulePath, this.options.sessions, env, (fault) => {
         if (this.link) this.lose(this.link, fault.message);
       });
     }
     const { manager, signers } = this.host;
     const timeout = this.connectTimeout;
+    this.bindDeeply ??= await linksOpenSsl(uri.modulePath);
     const args = {
       uri,
       pin,
       parameters,
       sessions: this.options.sessions,
       parentPid: process.pid,
+      bindDeeply: this.bindDeeply,
       ...this.pins,
     };
     const logIn = (): Promise<Result<'connect'>> => manager.call('connect', args, timeout);
@@ -246,14 +279,8 @@ export class Supervisor {
     this.pins.acceptedPin = acceptedPin ?? this.pins.acceptedPin;
     const [own = '', ...others] = sessions;
     const lanes = others.map((session, index) => ({ session, channel: signers[index] ?? manager }));
-    const usable = await Promise.all(
-      lanes.map(({ channel, session }) => channel.call('load', { ...uri, session }, timeout)),
-    );
     this.token = token;
-    const since = performance.now();
-    if (lanes.length > 0 && usable.every(Boolean))
-      return { manager, lanes, sessions: sessions.length, since };
-    // One session, or a module that the other threads cannot share.
-    return { manager, lanes: [{ session: own, channel: manager }], sessions: 1, since };
+    if (lanes.length === 0) lanes.push({ session: own, channel: manager });
+    return { manager, lanes, sessions: sessions.length, since: performance.now() };
   }
 }

@@ -1,14 +1,15 @@
 import { ConfigError } from '../core/errors.js';
-import { formatAddress, isLoopback, type Address } from './address.js';
-import type { IdentityProviderOptions } from './identity-provider.js';
-import type { Timeouts } from './listener.js';
-import { loadTls, type TlsFiles } from './tls.js';
+import { formatAddress, isLoopback, type Address } from '../transports/net/address.js';
+import type { JwtCallerOptions } from '../callers/jwts/jwt-callers.js';
+import type { Timeouts } from '../transports/net/listener.js';
+import { loadTls, type TlsFiles } from '../transports/net/tls.js';
 
 /** Each listener's flag, and whether it takes credentials. */
 export const LISTENERS = {
   http: { flag: '--listen', credentials: true },
   grpc: { flag: '--grpc-listen', credentials: true },
   public: { flag: '--public-listen', credentials: false },
+  probe: { flag: '--probe-listen', credentials: false },
   kubernetes: { flag: '--kubernetes-socket', credentials: false },
 } as const;
 
@@ -20,7 +21,9 @@ export interface ServerOptions {
   tls: TlsFiles | undefined;
   allowPlaintext: boolean;
   timeouts: Timeouts;
-  identityProvider: IdentityProviderOptions | undefined;
+  /** In milliseconds. */
+  shutdownDelay: number;
+  jwtCallers: JwtCallerOptions | undefined;
 }
 
 /** Refuses what can be refused before anything is opened. */

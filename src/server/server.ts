@@ -1,48 +1,58 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { messageOf } from '../core/errors.js';
-import type { Caller } from '../service/rpc.js';
-import type { Service } from '../service/service.js';
-import { ConnectAdapter } from './connect.js';
-import { Gate } from './gate.js';
-import { addHealthAndReflection } from './grpc-extras.js';
-import { GrpcProtocol } from './grpc.js';
-import { HttpProtocol } from './http.js';
-import { IdentityProvider } from './identity-provider.js';
-import { Listener, type Protocol } from './listener.js';
-import { operatorPages } from './operator-pages.js';
+import type { Caller } from '../callers/caller.js';
+import type { Service } from './service.js';
+import { ConnectAdapter } from '../transports/connect/adapter.js';
+import { Gate } from '../rpcs/gate.js';
+import { StandardServices } from '../transports/standard/services.js';
+import { GrpcProtocol } from '../transports/grpc/protocol.js';
+import { HttpProtocol } from '../transports/http/protocol.js';
+import { JwtCallers } from '../callers/jwts/jwt-callers.js';
+import { kubernetesRpcs } from '../transports/kubernetes/rpcs.js';
+import { Listener, type Protocol } from '../transports/net/listener.js';
+import { operatorPages, probePages } from '../transports/pages/operator.js';
 import { LISTENERS, type ListenerName, type ServerOptions } from './options.js';
-import { GET_JWKS, publicPages } from './public-pages.js';
-import { restPage } from './rest/adapter.js';
-import { bindingsOf } from './rest/routes.js';
-import { Site, type Pages } from './site.js';
-import { loadTls } from './tls.js';
+import { GET_JWKS, publicPages } from '../transports/pages/public.js';
+import { restPage } from '../transports/rest/adapter.js';
+import { introspectionPages } from '../transports/rest/introspection.js';
+import { bindingsOf } from '../transports/http/routes.js';
+import { Site, type Pages } from '../transports/http/site.js';
+import { TlsRenewal } from '../transports/net/tls-renewal.js';
 
 const KUBERNETES: Caller = { id: 'kubernetes', name: 'keyturn:kubernetes', scopes: ['sign'], policy: null };
-/** With the wait for the token, below the 30 s after which Kubernetes kills a pod. */
+/** With the wait for the token, and no --shutdown-delay, below the 30 s after which Kubernetes kills a pod. */
 const GRACE_MS = 20_000;
 const FLUSH_MS = 1000;
+/** A connection that is in use is told to close by its next answer. Closing it unasked could cross a request. */
+const IDLE_MS = 1000;
 
 /** Every listener of one process. */
 export class Server {
   readonly listeners = new Map<ListenerName, Listener>();
   private readonly gate: Gate;
+  private readonly standard: StandardServices;
+  private readonly tls: TlsRenewal | undefined;
+  private readonly closed = new AbortController();
 
   constructor(
     private readonly service: Service,
     private readonly options: ServerOptions,
   ) {
-    const { identityProvider, addresses, timeouts } = options;
-    const provider =
-      identityProvider && new IdentityProvider(identityProvider, (print) => service.keys.isKnown(print));
-    this.gate = new Gate(service, provider);
-    const secure = options.tls && loadTls(options.tls);
+    const { jwtCallers, addresses, timeouts } = options;
+    this.gate = new Gate(service, jwtCallers && new JwtCallers(jwtCallers, service));
+    this.standard = new StandardServices(service.rpcs, service.readiness, timeouts);
+    this.tls =
+      options.tls &&
+      new TlsRenewal(options.tls, service.log, (secure) => {
+        for (const listener of this.listeners.values()) listener.renew(secure);
+      });
+    service.metrics.tls = this.tls;
     for (const name of Object.keys(LISTENERS) as ListenerName[]) {
       const address = addresses[name];
       if (!address) continue;
       const { flag, credentials } = LISTENERS[name];
       // A Unix socket is guarded by its mode, not by TLS.
       const guard = {
-        tls: address.path === undefined ? secure : undefined,
+        tls: address.path === undefined && name !== 'probe' ? this.tls?.current : undefined,
         mode: name === 'kubernetes' ? 0o600 : 0o660,
       };
       const settings = { flag, address, mutual: credentials, timeouts, ...guard };
@@ -52,57 +62,69 @@ export class Server {
 
   async listen(): Promise<void> {
     for (const listener of this.listeners.values()) await listener.listen();
+    void this.tls?.watch(this.closed.signal);
   }
 
-  /** Reads the TLS files again. If they are unfit, the old ones stay in use. */
-  reload(): void {
-    if (!this.options.tls) return;
-    try {
-      const secure = loadTls(this.options.tls);
-      for (const listener of this.listeners.values()) listener.renew(secure);
-      this.service.log.info('tls.reloaded');
-    } catch (error) {
-      this.service.log.error('tls.reload_failed', { message: messageOf(error) });
-    }
+  reloadTls(): void {
+    this.tls?.reload(true);
+  }
+
+  /** Turns unready, and goes on serving for `--shutdown-delay`, in which proxies learn of that. */
+  async withdraw(): Promise<void> {
+    this.service.readiness.stopping = true;
+    await sleep(this.options.shutdownDelay);
   }
 
   /** Takes no more calls, and lets those under way finish. */
   async close(): Promise<void> {
-    const listeners = [...this.listeners.values()];
+    this.closed.abort();
+    // Probes are answered to the last, or a slow drain would pass for a dead process.
+    const listeners = [...this.listeners].flatMap(([name, listener]) => (name === 'probe' ? [] : listener));
+    const started = performance.now();
+    const idleAt = started + Math.min(this.options.shutdownDelay, IDLE_MS);
     const drain = (): Promise<boolean> =>
       Promise.race([
-        Promise.all(listeners.map((listener) => listener.drain())).then(() => true),
+        Promise.all(listeners.map((listener) => listener.drain(performance.now() >= idleAt))).then(
+          () => true,
+        ),
         sleep(25, false),
       ]);
-    const started = performance.now();
     // Health watchers and idle peers never leave, so once the calls have ended there is only time for their answers.
-    for (let busyAt = started; performance.now() < Math.min(busyAt + FLUSH_MS, started + GRACE_MS);) {
+    for (let busyAt = idleAt; performance.now() < Math.min(busyAt + FLUSH_MS, started + GRACE_MS);) {
       const closed = await drain();
       if (this.gate.active === 0 && closed) break;
-      if (this.gate.active > 0) busyAt = performance.now();
+      if (this.gate.active > 0) busyAt = Math.max(busyAt, performance.now());
       if (closed) await sleep(25);
     }
-    for (const listener of listeners) listener.destroy();
+    for (const listener of this.listeners.values()) listener.destroy();
   }
 
   private protocolOf(name: ListenerName): Protocol {
-    const { service, gate } = this;
+    const { service, gate, standard } = this;
     const { timeouts } = this.options;
-    const { rpcs, keyring, log } = service;
-    if (name === 'public') return new HttpProtocol(new Site(publicPages(keyring), log), timeouts);
-    if (name === 'kubernetes') return new GrpcProtocol(service.kubernetesRpcs, gate, timeouts, KUBERNETES);
-    if (name === 'grpc') {
-      const protocol = new GrpcProtocol(rpcs, gate, timeouts);
-      addHealthAndReflection(protocol, service);
-      return protocol;
-    }
+    const { rpcs, mirror, log } = service;
+    if (name === 'public') return new HttpProtocol(new Site(publicPages(mirror), log), timeouts);
+    if (name === 'probe') return new HttpProtocol(new Site(probePages(service), log), timeouts);
+    if (name === 'kubernetes')
+      return new GrpcProtocol(
+        kubernetesRpcs(service, service.options.kubernetesKeySet ?? ''),
+        gate,
+        timeouts,
+        { caller: KUBERNETES },
+      );
+    if (name === 'grpc') return new GrpcProtocol(rpcs, gate, timeouts, { standard });
     // The JWKS has a page of its own, for its caching headers.
     const rest = rpcs
       .filter(({ method }) => method !== GET_JWKS)
       .flatMap((rpc): Pages =>
         bindingsOf(rpc.method).map((it) => [it.verb, it.path, restPage(gate, rpc, it)]),
       );
-    const pages = [...publicPages(keyring), ...operatorPages(service), ...rest];
-    return new HttpProtocol(new Site(pages, log, new ConnectAdapter(rpcs, gate)), timeouts);
+    const pages = [
+      ...publicPages(mirror),
+      ...operatorPages(service),
+      ...rest,
+      ...introspectionPages(gate, rpcs),
+    ];
+    return new HttpProtocol(new Site(pages, log, new ConnectAdapter(rpcs, gate)), timeouts, standard);
   }
 }

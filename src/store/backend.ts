@@ -1,6 +1,9 @@
 import type { Clock } from '../core/clock.js';
 import type { Database } from './schema.js';
 
+/** What a reading is for. Following changes waits for no other, and reports hold up nothing, not even the thread. */
+export type Purpose = 'lookups' | 'follower' | 'reports';
+
 /** What differs between SQLite and PostgreSQL. */
 export interface Backend {
   readonly dialect: 'sqlite' | 'postgres';
@@ -9,10 +12,14 @@ export interface Backend {
   /** The clock that every process on this database goes by. */
   readonly clock: Clock;
   readonly db: Database;
+  /** Set while this process is known to hold another database than the one that is named. */
+  readonly lost?: string | undefined;
   /** Runs queries that must see one state of the database. */
-  snapshot<T>(work: (db: Database) => Promise<T>): Promise<T>;
+  snapshot<T>(work: (db: Database) => Promise<T>, purpose?: Purpose): Promise<T>;
   /** Runs a durable transaction that no other one overlaps, and tells the listeners. */
   exclusive<T>(work: (db: Database) => Promise<T>): Promise<T>;
+  /** As `exclusive`, for work that may take minutes, or wait for as long. */
+  migration<T>(work: (db: Database) => Promise<T>): Promise<T>;
   /** Brings `clock` up to date. */
   readClock(db: Database): Promise<void>;
   /** The revision, as cheaply as it can be had. Brings `clock` up to date too. */
@@ -22,7 +29,7 @@ export interface Backend {
   /** Calls back when another process may have written. Some writes may go unreported. */
   listen(onWrite: () => void): void;
   /** Runs a login to the token, if possible while no other process does. */
-  takeTurn<T>(logIn: () => Promise<T>): Promise<T>;
+  withLoginLock<T>(logIn: () => Promise<T>): Promise<T>;
   /** Why the database cannot be used, without SQL or secrets; undefined if the error is not of that kind. */
   explain(error: unknown): Outage | undefined;
   close(): Promise<void>;

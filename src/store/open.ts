@@ -1,7 +1,7 @@
 import { systemClock, type Clock } from '../core/clock.js';
 import { ConfigError } from '../core/errors.js';
 import type { Backend } from './backend.js';
-import { isUrl } from './postgres-url.js';
+import { isUrl } from './postgres/url.js';
 
 export interface OpenOptions {
   /** Whether a SQLite file that does not exist is made. */
@@ -14,9 +14,10 @@ export interface OpenOptions {
 export async function openBackend(location: string, options: OpenOptions = {}): Promise<Backend> {
   if (location.trim() === '')
     throw new ConfigError('the database is not named; give a file path or a postgres:// URL');
-  if (isUrl(location)) return new (await import('./postgres.js')).PostgresBackend(location);
+  if (isUrl(location)) return new (await import('./postgres/backend.js')).PostgresBackend(location);
   const { create = false, clock = systemClock } = options;
-  return new (await import('./sqlite.js')).SqliteBackend(location, create ? 'create' : 'write', clock);
+  const { SqliteBackend } = await import('./sqlite/backend.js');
+  return new SqliteBackend(location, create ? 'create' : 'write', clock);
 }
 
 /** An error at start-up as the operator should see it. */
@@ -24,5 +25,5 @@ export function explained(backend: Backend, error: unknown): unknown {
   const outage = backend.explain(error);
   if (!outage) return error;
   const message = `cannot use the database ${backend.name}: ${outage.message}`;
-  return outage.lasting ? new ConfigError(message) : new Error(message);
+  return new (outage.lasting ? ConfigError : Error)(message, { cause: error });
 }

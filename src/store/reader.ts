@@ -1,10 +1,13 @@
 import { sql, type SelectQueryBuilder } from 'kysely';
 import type { AuditEvent } from '../core/audit.js';
-import type { Client } from '../core/clients.js';
-import { offsetOf, type Page, type PageRequest } from '../core/paging.js';
-import { PUBLISHED_STATES, type Key, type KeySet, type KeyState, type Ring } from '../core/ring.js';
-import { clientFromRow, eventFromRow, keyFromRow, setFromRow } from './rows.js';
-import type { Database, Intent, KeySetRow, StateRow, Tables } from './schema.js';
+import type { Client } from '../core/callers/clients.js';
+import type { Page, PageRequest } from '../core/paging.js';
+import { PUBLISHED_STATES, type Key, type KeySet, type KeyState, type Ring } from '../core/keys/ring.js';
+import { KnownClients } from './known-clients.js';
+import { listEvents, page, type EventFilter } from './lists.js';
+import { perPageFor } from './page-weight.js';
+import { clientFromRow, keyFromRow, setFromRow } from './rows.js';
+import type { Database, Intent, StateRow, Tables } from './schema.js';
 
 /** What has changed since a revision. */
 export interface Changes {
@@ -27,14 +30,14 @@ export interface KeyFilter {
   state?: KeyState | undefined;
 }
 
-export type EventFilter = { [Name in 'actor' | 'action' | 'target' | 'keySet']?: string | undefined } & {
-  since?: number | undefined;
-  until?: number | undefined;
-};
+type Sets = SelectQueryBuilder<Tables, 'keySets', object>;
 
 /** The queries that only read. All of one Reader's see the same state. */
 export class Reader {
-  constructor(protected readonly db: Database) {}
+  constructor(
+    protected readonly db: Database,
+    private readonly known = new KnownClients(),
+  ) {}
 
   state(): Promise<StateRow> {
     return this.db.selectFrom('serviceState').selectAll().executeTakeFirstOrThrow();
@@ -45,18 +48,11 @@ export class Reader {
     const { revision, clientsRevision, longestStaleness } = await this.state();
     if (revision === since) return noChanges(revision);
     const from = revision < since ? -1 : since;
-    const sets = await this.db
-      .selectFrom('keySets')
-      .selectAll()
-      .where('revision', '>', from)
-      .orderBy('seq')
-      .execute();
-    const rings = [];
-    for (const set of sets) rings.push(await this.ringOf(set));
+    const sets = this.db.selectFrom('keySets').where('revision', '>', from);
     return {
       revision,
       complete: from < 0,
-      rings,
+      rings: await this.rings(sets),
       clients: clientsRevision > from ? await this.clients() : undefined,
       longestStaleness: longestStaleness ?? undefined,
     };
@@ -64,14 +60,13 @@ export class Reader {
 
   /** The set may have been deleted. */
   async ring(setId: string): Promise<Ring> {
-    return this.ringOf(
-      await this.db.selectFrom('keySets').selectAll().where('id', '=', setId).executeTakeFirstOrThrow(),
-    );
+    const [ring] = await this.rings(this.db.selectFrom('keySets').where('id', '=', setId));
+    if (!ring) throw new Error(`there is no key set with the id ${setId}`);
+    return ring;
   }
 
   async ringNamed(name: string): Promise<Ring | undefined> {
-    const row = await this.liveSets().selectAll().where('name', '=', name).executeTakeFirst();
-    return row && this.ringOf(row);
+    return (await this.rings(this.liveSets().where('name', '=', name)))[0];
   }
 
   async key(
@@ -87,69 +82,64 @@ export class Reader {
     return row && clientFromRow(row);
   }
 
-  async clients(): Promise<Client[]> {
-    return (await this.db.selectFrom('clients').selectAll().orderBy('seq').execute()).map(clientFromRow);
+  clients(): Promise<Client[]> {
+    return this.known.read(this.db);
   }
 
   intents(): Promise<Intent[]> {
     return this.db.selectFrom('keyIntents').selectAll().execute();
   }
 
-  listKeys(keySetId: string, filter: KeyFilter, request: PageRequest<string>): Promise<Page<Key>> {
+  async listKeys(keySetId: string, filter: KeyFilter, request: PageRequest<string>): Promise<Page<Key>> {
     const query = this.db.selectFrom('signingKeys').where((eb) => eb.and({ keySetId, ...filter }));
-    return page(query, request, keyFromRow);
+    // A key shows its chain twice, in its JWK and as PEM.
+    const weighed = query.select(sql<number>`2 * octet_length(certificate)`.as('weight'));
+    const heaviest = weighed
+      .where('certificate', 'is not', null)
+      .orderBy('weight', 'desc')
+      .limit(request.perPage);
+    const perPage = perPageFor(
+      (await heaviest.execute()).map(({ weight }) => weight),
+      request.perPage,
+    );
+    return page(query, { ...request, perPage }, keyFromRow);
   }
 
   listSets(request: PageRequest<string>): Promise<Page<KeySet>> {
     return page(this.liveSets(), request, setFromRow);
   }
 
-  listClients(filter: { name?: string | undefined }, request: PageRequest<string>): Promise<Page<Client>> {
+  listClients(filter: { name?: string | undefined }, asked: PageRequest<string>): Promise<Page<Client>> {
+    const perPage = filter.name === undefined ? perPageFor(this.known.weights, asked.perPage) : asked.perPage;
     const query = this.db.selectFrom('clients').where((eb) => eb.and(filter));
-    return page(query, request, clientFromRow);
+    return page(query, { ...asked, perPage }, clientFromRow);
   }
 
-  listEvents(
-    { since, until, ...exact }: EventFilter,
-    request: PageRequest<string>,
-  ): Promise<Page<AuditEvent>> {
-    let query = this.db.selectFrom('auditEvents').where((eb) => eb.and(exact));
-    if (since !== undefined) query = query.where('createdAt', '>=', since);
-    if (until !== undefined) query = query.where('createdAt', '<', until);
-    return page(query, request, eventFromRow);
+  listEvents(filter: EventFilter, request: PageRequest<string>): Promise<Page<AuditEvent>> {
+    return listEvents(this.db, filter, request);
   }
 
-  private liveSets(): SelectQueryBuilder<Tables, 'keySets', object> {
+  private liveSets(): Sets {
     return this.db.selectFrom('keySets').where('deletedAt', 'is', null);
   }
 
-  private async ringOf(set: KeySetRow): Promise<Ring> {
+  /** In two queries, however many they are. */
+  private async rings(sets: Sets): Promise<Ring[]> {
+    const rows = await sets.selectAll().execute();
+    if (rows.length === 0) return [];
     const keys = await this.db
       .selectFrom('signingKeys')
       .selectAll()
-      .where('keySetId', '=', set.id)
+      .where('keySetId', 'in', sets.select('id'))
       .where('destroyedAt', 'is', null)
       .where((eb) => eb.or([eb('adopted', '=', 0), eb('state', 'in', PUBLISHED_STATES)]))
       .execute();
-    // Sorted here, or SQLite would walk the index of all the set's rows to save itself the sort.
-    return { set: setFromRow(set), keys: keys.sort((a, b) => a.seq - b.seq).map(keyFromRow) };
+    // Sorted here, or SQLite would walk an index of all rows to save itself the sort.
+    const bySeq = (a: { seq: number }, b: { seq: number }): number => a.seq - b.seq;
+    const rings = new Map(
+      rows.sort(bySeq).map((row) => [row.id, { set: setFromRow(row), keys: [] as Key[] }]),
+    );
+    for (const key of keys.sort(bySeq)) rings.get(key.keySetId)?.keys.push(keyFromRow(key));
+    return [...rings.values()];
   }
-}
-
-/** The request's fields have been checked against a list of columns. */
-async function page<Table extends keyof Tables, Item>(
-  query: SelectQueryBuilder<Tables, Table, object>,
-  request: PageRequest<string>,
-  fromRow: (row: Tables[Table]) => Item,
-): Promise<Page<Item>> {
-  const order = request.order.length > 0 ? request.order : [{ field: 'created_at', direction: 'desc' }];
-  const terms = [...order, { field: 'seq', direction: order.at(-1)?.direction ?? 'desc' }].map(
-    ({ field, direction }) =>
-      sql`${sql.ref(field)} ${sql.raw(direction)}${sql.raw(field === 'retired_at' ? ' nulls last' : '')}`,
-  );
-  const counted = query.select(sql<number>`count(*)`.as('total'));
-  const { total } = await counted.executeTakeFirstOrThrow();
-  const sorted = query.selectAll().orderBy(sql.join(terms));
-  const rows = await sorted.limit(request.perPage).offset(offsetOf(request)).execute();
-  return { items: (rows as Tables[Table][]).map(fromRow), total };
 }

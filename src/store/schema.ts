@@ -1,6 +1,7 @@
 import type { Kysely } from 'kysely';
-import type { Client } from '../core/clients.js';
-import type { Key, KeySet } from '../core/ring.js';
+import type { Client } from '../core/callers/clients.js';
+import type { Key, KeySet } from '../core/keys/ring.js';
+import type { JwtRow, RevocationRow, SourceRow } from './ledger/schema.js';
 
 // The tables, with their names in camelCase. Flags are 0 or 1 and structures are JSON text, in both databases.
 // `seq` counts a table's rows in the order of their commits, and breaks ties between equal times.
@@ -11,6 +12,8 @@ export interface StateRow {
   id: 1;
   /** Raised by every transaction that writes. */
   revision: number;
+  /** The last revision that a process of this format wrote. Triggers tell an older writer by it. */
+  ownRevision: number | null;
   clientsRevision: number;
   /** The URI attributes of the last token that answered. */
   knownToken: string | null;
@@ -20,9 +23,36 @@ export interface StateRow {
   movedAt: number | null;
 }
 
-export type KeySetRow = Stored<KeySet, { settings: string; replacementDue: number; revision: number }>;
-export type KeyRow = Stored<Key, { keySetId: string; publicKey: string; adopted: number }>;
-export type ClientRow = Stored<Client, { scopes: string; policy: string | null }>;
+export type KeySetRow = Stored<
+  KeySet,
+  {
+    settings: string;
+    newerSettings: string | null;
+    graces: string | null;
+    replacementDue: number;
+    revision: number;
+  }
+>;
+export type KeyRow = Stored<
+  Key,
+  {
+    keySetId: string;
+    publicKey: string;
+    adopted: number;
+    verifyOnly: number | null;
+    certificate: string | null;
+  }
+>;
+export type ClientRow = Stored<
+  Client,
+  {
+    scopes: string;
+    policy: string | null;
+    newerPolicy: string | null;
+    identity: string | null;
+    stamp: number | null;
+  }
+>;
 
 export interface EventRow {
   seq: number;
@@ -60,6 +90,9 @@ export interface Tables {
   clients: ClientRow;
   auditEvents: EventRow;
   keyIntents: Intent;
+  jwtSources: SourceRow;
+  jwts: JwtRow;
+  jwtRevocations: RevocationRow;
 }
 
 export type Database = Kysely<Tables>;

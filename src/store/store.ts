@@ -1,9 +1,15 @@
 import type { Clock } from '../core/clock.js';
 import { unavailable } from '../core/errors.js';
-import type { Backend } from './backend.js';
+import type { Backend, Purpose } from './backend.js';
+import { KnownClients } from './known-clients.js';
+import { Lane, type Asker } from './lane.js';
+import { LedgerThread } from './ledger/link.js';
+import { JwtReader } from './ledger/search.js';
 import { explained, openBackend, type OpenOptions } from './open.js';
 import { Reader, noChanges, type Changes } from './reader.js';
+import type { Database } from './schema.js';
 import { Transaction } from './transaction.js';
+import { WriteLock } from './sqlite/write-lock.js';
 import { refuseIfMoved, upgrade } from './upgrade.js';
 
 /** Keyturn's metadata, in SQLite or PostgreSQL. An outage fails a call with `unavailable`. */
@@ -11,10 +17,21 @@ export class Store {
   readonly clock: Clock;
   /** Whether replicas on other machines may share the database. */
   readonly shared: boolean;
+  readonly ledger: LedgerThread;
+  /** For callers' own uses of `read`. However many they ask for, changes have one at most ahead of them. */
+  readonly lookups = new Lane(1);
+  private readonly lane = new Lane();
+  private readonly known = new KnownClients();
+  private readonly writeLock: WriteLock;
 
-  private constructor(private readonly backend: Backend) {
+  private constructor(
+    private readonly backend: Backend,
+    location: string,
+  ) {
     this.clock = backend.clock;
     this.shared = backend.dialect === 'postgres';
+    this.writeLock = new WriteLock(!this.shared);
+    this.ledger = new LedgerThread(location, this.writeLock);
   }
 
   /** `location` is a file path or a postgres:// URL. Brings the schema up to date. */
@@ -25,47 +42,82 @@ export class Store {
       await upgrade(backend);
       // As a writer, since a restored file shows migrate that it is open only from its first write transaction.
       if (backend.dialect === 'sqlite') await backend.exclusive((db) => refuseIfMoved(db, backend));
-      return new Store(backend);
+      return new Store(backend, location);
     } catch (error) {
       await backend.close();
       throw explained(backend, error);
     }
   }
 
+  /** Why the database in use is no longer the one that is named, if that has been noticed. */
+  get lost(): string | undefined {
+    return this.backend.lost && `the database ${this.backend.name} is lost: ${this.backend.lost}`;
+  }
+
+  /** For a few rows that an index finds. */
   read<T>(work: (reader: Reader) => Promise<T>): Promise<T> {
-    return this.guarded(this.backend.snapshot((db) => work(new Reader(db))));
+    return this.readFor('lookups', work);
+  }
+
+  /** For lists and searches, whose cost a caller chooses. They delay neither changes nor signing. */
+  report<T>(asker: Asker, work: (reader: Reader) => Promise<T>): Promise<T> {
+    return this.lane.run(asker, () => this.readFor('reports', work));
+  }
+
+  /** As `report`, and keeps the caller's turn until `finish` is done with what was read. */
+  reportAnd<Read, T>(
+    asker: Asker,
+    work: (reader: Reader) => Promise<Read>,
+    finish: (read: Read) => Promise<T>,
+  ): Promise<T> {
+    return this.lane.run(asker, () => this.readFor('reports', work).then(finish));
+  }
+
+  /** As `report`, on the ledger. */
+  reportJwts<T>(asker: Asker, work: (reader: JwtReader) => Promise<T>): Promise<T> {
+    const { backend } = this;
+    const read = (): Promise<T> =>
+      backend.snapshot((db) => work(new JwtReader(db, backend.dialect)), 'reports');
+    return this.lane.run(asker, () => this.guarded(read()));
   }
 
   /** Writers take turns, across processes. `work` must wait for nothing but its own queries. */
   write<T>(work: (transaction: Transaction) => Promise<T>): Promise<T> {
-    const written = this.backend.exclusive(async (db) => {
+    const change = async (db: Database): Promise<T> => {
       await this.backend.readClock(db);
       const { revision } = await db
         .updateTable('serviceState')
-        .set((eb) => ({ revision: eb('revision', '+', 1) }))
+        .set((eb) => ({ revision: eb('revision', '+', 1), ownRevision: eb('revision', '+', 1) }))
         .returning('revision')
         .executeTakeFirstOrThrow();
-      return work(new Transaction(db, revision, this.clock.now(), () => this.backend.history(db)));
-    });
-    return this.guarded(written);
+      return work(
+        new Transaction(db, this.known, revision, this.clock.now(), () => this.backend.history(db)),
+      );
+    };
+    return this.guarded(this.writeLock.take('changes', () => this.backend.exclusive(change)));
   }
 
   /** As `Reader.changesSince`, and sets the clock. */
   async poll(since: number): Promise<Changes> {
     if ((await this.guarded(this.backend.glance())) === since) return noChanges(since);
-    return this.read((reader) => reader.changesSince(since));
+    return this.readFor('follower', (reader) => reader.changesSince(since));
   }
 
   listen(onWrite: () => void): void {
     this.backend.listen(onWrite);
   }
 
-  takeTurn<T>(logIn: () => Promise<T>): Promise<T> {
-    return this.backend.takeTurn(logIn);
+  withLoginLock<T>(logIn: () => Promise<T>): Promise<T> {
+    return this.backend.withLoginLock(logIn);
   }
 
-  close(): Promise<void> {
-    return this.backend.close();
+  async close(): Promise<void> {
+    await this.ledger.close();
+    await this.backend.close();
+  }
+
+  private readFor<T>(purpose: Purpose, work: (reader: Reader) => Promise<T>): Promise<T> {
+    return this.guarded(this.backend.snapshot((db) => work(new Reader(db, this.known)), purpose));
   }
 
   private async guarded<T>(work: Promise<T>): Promise<T> {

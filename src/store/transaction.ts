@@ -1,8 +1,11 @@
 import { sql, type RawBuilder } from 'kysely';
 import type { Author, Change } from '../core/audit.js';
-import type { Client } from '../core/clients.js';
-import type { Ring } from '../core/ring.js';
+import type { Client } from '../core/callers/clients.js';
+import type { Ring } from '../core/keys/ring.js';
+import type { Reach, Selection } from '../core/ledger/entry.js';
 import { snakeCase } from '../core/text.js';
+import type { KnownClients } from './known-clients.js';
+import { addRevocation } from './ledger/revocations.js';
 import { Reader, type Changes } from './reader.js';
 import { clientToRow, keyToRow, setToRow } from './rows.js';
 import type { Database, Intent, Tables } from './schema.js';
@@ -16,11 +19,12 @@ function nextSeq(table: keyof Tables): RawBuilder<number> {
 export class Transaction extends Reader {
   constructor(
     db: Database,
+    known: KnownClients,
     private readonly revision: number,
     readonly now: number,
     private readonly history: () => Promise<string>,
   ) {
-    super(db);
+    super(db, known);
   }
 
   /** Nobody has seen this transaction's revision, unless the database has gone back in time. */
@@ -88,6 +92,10 @@ export class Transaction extends Reader {
         .values({ ...row, seq: nextSeq('auditEvents') })
         .execute();
     }
+  }
+
+  revokeJwts(selection: Selection, cutoff: number): Promise<Reach> {
+    return addRevocation(this.db, selection, this.now, cutoff);
   }
 
   async addIntent(intent: Omit<Intent, 'history'>): Promise<void> {

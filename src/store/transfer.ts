@@ -2,12 +2,12 @@ import { isDeepStrictEqual } from 'node:util';
 import { ConfigError } from '../core/errors.js';
 import { snakeCase } from '../core/text.js';
 import type { Backend } from './backend.js';
-import { MIGRATIONS } from './migrations.js';
+import { continueNumbers } from './ledger/revocations.js';
 import { explained, openBackend } from './open.js';
-import { isUrl } from './postgres-url.js';
+import { isUrl } from './postgres/url.js';
 import { Reader } from './reader.js';
 import type { Database, Tables } from './schema.js';
-import { withSource } from './source.js';
+import { withSource } from './sqlite/source.js';
 import { applyMigrations, refuseIfMoved } from './upgrade.js';
 
 // Intents stay behind, as in a backup: one that the source went on to fulfil would have its key destroyed.
@@ -16,11 +16,15 @@ export type RowCounts = Record<Table, number>;
 
 /** Each table, after those that it refers to, with the number that orders its rows. */
 const ORDER: Record<Table, 'id' | 'seq'> = {
-  serviceState: 'id',
   keySets: 'seq',
   signingKeys: 'seq',
   clients: 'seq',
   auditEvents: 'seq',
+  jwtSources: 'id',
+  jwts: 'seq',
+  jwtRevocations: 'seq',
+  // Last, or the guards might take the copy for the work of an older replica.
+  serviceState: 'id',
 };
 const TABLES = Object.keys(ORDER) as Table[];
 const BATCH_ROWS = 200;
@@ -57,6 +61,7 @@ async function copyAll(from: Database, to: Database, target: Backend): Promise<R
   for (const table of ['keySets', 'serviceState'] as const) await to.deleteFrom(table).execute();
   const counts = {} as RowCounts;
   for (const table of TABLES) counts[table] = await copyTable(from, to, table);
+  await continueNumbers(to);
   return counts;
 }
 
@@ -64,21 +69,20 @@ async function copyAll(from: Database, to: Database, target: Backend): Promise<R
 export async function transfer(from: string, to: string): Promise<RowCounts> {
   if (isUrl(from)) throw new ConfigError('--from must be a SQLite file');
   if (!isUrl(to)) throw new ConfigError('--to must be a postgres:// URL');
-  return withSource(from, 'sole', async (source, version) => {
-    if (version < MIGRATIONS.length) {
-      throw new ConfigError(`the database ${source.name} has an older format; run keyturn serve on it once`);
-    }
+  return withSource(from, 'sole', async (source) => {
     await refuseIfMoved(source.db, source);
     const target = await openBackend(to);
     try {
       // The mark is committed last, so any failure or kill leaves the file in service.
-      return await source.exclusive((original) =>
-        target.exclusive(async (copy) => {
+      return await source.exclusive(async (original) => {
+        // First, since PostgreSQL ends a transaction that is silent for as long as this may take.
+        await applyMigrations(original, source);
+        return target.migration(async (copy) => {
           const counts = await copyAll(original, copy, target);
           await original.updateTable('serviceState').set({ movedAt: source.clock.now() }).execute();
           return counts;
-        }),
-      );
+        });
+      });
     } catch (error) {
       throw explained(target, error);
     } finally {

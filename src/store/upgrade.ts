@@ -2,7 +2,7 @@ import { sql } from 'kysely';
 import { rfc3339 } from '../core/clock.js';
 import { ConfigError } from '../core/errors.js';
 import type { Backend } from './backend.js';
-import { MIGRATIONS } from './migrations.js';
+import { FORMATS } from './migrations/index.js';
 import { Reader } from './reader.js';
 import type { Database } from './schema.js';
 
@@ -30,10 +30,10 @@ export async function readVersion(db: Database, { dialect, name }: Backend): Pro
   if (!tables.includes('keyturn_schema'))
     throw new ConfigError(`the database ${name} is not Keyturn's; check the path`);
   const { version } = await db.selectFrom('keyturnSchema').select('version').executeTakeFirstOrThrow();
-  if (version > MIGRATIONS.length) {
+  if (version > FORMATS.length) {
     throw new ConfigError(
       `the database ${name} has format version ${version}, from a newer Keyturn; ` +
-        `this one reads up to version ${MIGRATIONS.length}, so upgrade it`,
+        `this one reads up to version ${FORMATS.length}, so upgrade it`,
     );
   }
   return version;
@@ -46,14 +46,14 @@ export async function applyMigrations(db: Database, backend: Backend): Promise<v
     await sql`create table keyturn_schema (version integer not null)`.execute(db);
     await db.insertInto('keyturnSchema').values({ version }).execute();
   }
-  for (const migration of MIGRATIONS.slice(version)) await migration(db, backend);
-  await db.updateTable('keyturnSchema').set({ version: MIGRATIONS.length }).execute();
+  for (const step of FORMATS.slice(version).flat()) await step(db, backend);
+  await db.updateTable('keyturnSchema').set({ version: FORMATS.length }).execute();
 }
 
 /** Brings the schema up to date, wholly or not at all. Writes nothing if it already is. */
 export async function upgrade(backend: Backend): Promise<void> {
   const version = await backend.snapshot((db) => readVersion(db, backend));
-  if (version < MIGRATIONS.length) await backend.exclusive((db) => applyMigrations(db, backend));
+  if (version < FORMATS.length) await backend.migration((db) => applyMigrations(db, backend));
 }
 
 /** Served beside its copy, on one token, it would destroy keys that the copy still needs. */
@@ -61,6 +61,6 @@ export async function refuseIfMoved(db: Database, { name }: Backend): Promise<vo
   const { movedAt } = await new Reader(db).state();
   if (movedAt === null) return;
   throw new ConfigError(
-    `the database ${name} was moved to PostgreSQL at ${rfc3339(movedAt)}; name that one in --database or KEYTURN_DATABASE`,
+    `the database ${name} was moved to PostgreSQL at ${rfc3339(movedAt)}; name that one in --database or KEYTURN_DATABASE, or give it up with keyturn recover undo-migrate`,
   );
 }

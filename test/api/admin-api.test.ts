@@ -54,6 +54,8 @@ describe('the documented examples, with curl', () => {
       key_set: 'default',
       state: 'PENDING',
       adopted: false,
+      verify_only: false,
+      public_key_pem: expect.stringMatching(/^-----BEGIN PUBLIC KEY-----\n/),
       object_id: expect.stringMatching(/^[\da-f]+$/),
     });
   });

@@ -1,4 +1,4 @@
-import { fromBinary, fromJson, toBinary, toJson, type DescMethodUnary } from '@bufbuild/protobuf';
+import { fromBinary, fromJson, toBinary, toJsonString, type DescMethodUnary } from '@bufbuild/protobuf';
 import { ConnectError, type Transport } from '@connectrpc/connect';
 import {
   Http2SessionManager,
@@ -7,7 +7,7 @@ import {
 } from '@connectrpc/connect-node';
 import { codeToString } from '@connectrpc/connect/protocol-connect';
 import { Metadata } from '@grpc/grpc-js';
-import { bindingsOf } from '../../src/server/rest/routes.js';
+import { bindingsOf } from '../../src/transports/http/routes.js';
 import { onCleanup } from '../support/cleanup.js';
 import { grpcClient } from '../support/grpc.js';
 import type { TestServer } from '../support/server.js';
@@ -25,7 +25,11 @@ export interface Outcome {
 type Send = (method: DescMethodUnary, request: any, headers: Record<string, string>) => Promise<Outcome>;
 
 const asRest = ({ output }: DescMethodUnary, message: any) =>
-  toJson(output, message, { useProtoFieldName: true, alwaysEmitImplicit: true });
+  JSON.parse(
+    toJsonString(output, message, { useProtoFieldName: true, alwaysEmitImplicit: true }),
+    // A JWK may not have an empty chain.
+    (name, value) => (name === 'x5c' && value.length === 0 ? undefined : value),
+  );
 
 function overGrpcJs(address: string): Send {
   const { client } = grpcClient(address);

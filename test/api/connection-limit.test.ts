@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import net from 'node:net';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { Listener } from '../../src/server/listener.js';
+import { Listener } from '../../src/transports/net/listener.js';
 
 test('a full listener closes new connections, says so once, and takes them again when it has room', async () => {
   const log = { info: vi.fn(), warn: vi.fn(), error: vi.fn() };

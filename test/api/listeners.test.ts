@@ -2,7 +2,7 @@ import { existsSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
 import { ClientService } from '../../src/gen/keyturn/v1/client_pb.js';
-import { parseAddress } from '../../src/server/address.js';
+import { parseAddress } from '../../src/transports/net/address.js';
 import { checkServerOptions, type ServerOptions } from '../../src/server/options.js';
 import { tempDir } from '../support/cleanup.js';
 import { keyturn, run } from '../support/cli.js';

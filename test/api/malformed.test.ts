@@ -155,6 +155,15 @@ test('reflection cannot be flooded', async () => {
   expect(stream.rstCode).toBe(constants.NGHTTP2_ENHANCE_YOUR_CALM);
 });
 
+test('strangers can keep only so many streams of reflection open', async () => {
+  const wire = new Wire(server, 'gRPC on --grpc-listen');
+  const open = () => wire.open({ ':path': '/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo' });
+  const held = Array.from({ length: 32 }, open);
+  expect((await answerOf(open())).code).toBe('resource_exhausted');
+  await Promise.all(held.map((stream) => answerOf(stream.end())));
+  await expect.poll(async () => (await answerOf(open().end())).code).toBe('ok');
+});
+
 describe.each(GRPC_WIRES)('the gRPC specification: %s', (name) => {
   let wire: Wire;
   beforeAll(() => {

@@ -4,12 +4,13 @@ import { beforeAll, describe, expect, test } from 'vitest';
 import { AuditService } from '../../src/gen/keyturn/v1/audit_pb.js';
 import { ClientService } from '../../src/gen/keyturn/v1/client_pb.js';
 import { KeySetService } from '../../src/gen/keyturn/v1/key_set_pb.js';
+import { LedgerService } from '../../src/gen/keyturn/v1/ledger_pb.js';
 import { SigningKeyService } from '../../src/gen/keyturn/v1/signing_key_pb.js';
 import { StatusService } from '../../src/gen/keyturn/v1/status_pb.js';
 import { HSM_DEFAULTS } from '../../src/hsm/options.js';
-import { ServerCall } from '../../src/server/call.js';
-import { Gate } from '../../src/server/gate.js';
-import { Service } from '../../src/service/service.js';
+import { ServerCall } from '../../src/rpcs/call.js';
+import { Gate } from '../../src/rpcs/gate.js';
+import { Service } from '../../src/server/service.js';
 import { Store } from '../../src/store/store.js';
 import { onCleanup } from '../support/cleanup.js';
 import { startServer, type TestServer } from '../support/server.js';
@@ -27,7 +28,7 @@ beforeAll(async () => {
   server = await startServer();
   await server.activeKey();
   calls = PROTOCOLS.map((protocol) => clientOf(server, protocol));
-  for (const scope of ['read', 'sign', 'admin'])
+  for (const scope of ['read', 'sign', 'verify', 'admin'])
     credentials[scope] = await newCredential(server, `only-${scope}`, { scopes: [scope] });
 });
 
@@ -115,22 +116,39 @@ describe.each(PROTOCOLS.map((name, index) => [name, index] as const))('%s', (_, 
 
   // Written out, so that a slip in the proto's options is caught.
   const NEEDS = {
-    SigningKeyService: { List: 'read', Get: 'read', GetJwks: 'none', Sign: 'sign', SignBatch: 'sign' },
+    SigningKeyService: {
+      List: 'read',
+      Get: 'read',
+      GetJwks: 'none',
+      Sign: 'sign',
+      SignBatch: 'sign',
+      GetSigner: 'sign',
+      SignJws: 'sign',
+    },
+    LedgerService: { Verify: 'verify', ListJwts: 'read' },
     KeySetService: { List: 'read', Get: 'read' },
     ClientService: { List: 'read', Get: 'read', WhoAmI: 'any' },
     AuditService: { List: 'read' },
     StatusService: { Get: 'read' },
   } as Record<string, Record<string, string>>;
   const ADMITTED: Record<string, string[]> = {
-    none: ['none', 'wrong', 'read', 'sign', 'admin'],
-    any: ['read', 'sign', 'admin'],
+    none: ['none', 'wrong', 'read', 'sign', 'verify', 'admin'],
+    any: ['read', 'sign', 'verify', 'admin'],
     read: ['read', 'admin'],
     sign: ['sign'],
+    verify: ['verify'],
     admin: ['admin'],
   };
 
   test('holds every RPC to its scope', async () => {
-    for (const service of [SigningKeyService, KeySetService, ClientService, AuditService, StatusService]) {
+    for (const service of [
+      SigningKeyService,
+      KeySetService,
+      ClientService,
+      AuditService,
+      StatusService,
+      LedgerService,
+    ]) {
       for (const method of service.methods as DescMethodUnary[]) {
         const admitted = ADMITTED[NEEDS[service.name]![method.name] ?? 'admin']!;
         // An admitted call must change nothing.
@@ -162,6 +180,20 @@ test('an RPC that declares no scope, or an unknown one, is refused', async () =>
   await expect(serve('any')).resolves.toMatchObject({ name: 'admin' });
   for (const scope of ['', 'write'])
     await expect(serve(scope)).rejects.toMatchObject({ code: 'permission_denied' });
+});
+
+test('Connect takes the spellings of REST, and keeps every fixed claim', async () => {
+  const post = (path: string, body: string) =>
+    server.rest('POST', `/keyturn.v1.${path}`, body, { headers: { 'content-type': 'application/json' } });
+  const client = (fixed: string, ttl = '15m') =>
+    `{"client":{"name":"spelt","scopes":["sign"],"policy":{"max_ttl":"${ttl}","fixed_claims":${fixed}}}}`;
+  for (const bad of [client('{"a":-0}'), client('{"a":1e999}'), client('{"a":1}', '999999999999d')])
+    expect((await post('ClientService/Create', bad)).body.code).toBe('invalid_argument');
+  expect((await post('ClientService/Create', client('{"__proto__":{"a":1}}'))).status).toBe(200);
+  const { text } = await server.rest('GET', '/api/v1/admin/clients/spelt');
+  expect(text).toContain('"max_ttl":"900s","fixed_claims":{"__proto__":{"a":1}}');
+  const update = '{"id":"spelt","client":{"policy":{"maxTtl":60}},"updateMask":"policy.max_ttl"}';
+  expect((await post('ClientService/Update', update)).body.policy.maxTtl).toBe('60s');
 });
 
 test('Connect refuses a query, which only REST would read', async () => {

@@ -5,7 +5,7 @@ import type { TLSSocket } from 'node:tls';
 import { credentials } from '@grpc/grpc-js';
 import { beforeAll, describe, expect, test, vi } from 'vitest';
 import { ClientService } from '../../src/gen/keyturn/v1/client_pb.js';
-import { loadTls } from '../../src/server/tls.js';
+import { loadTls } from '../../src/transports/net/tls.js';
 import { certificate, type Certificate } from '../support/certificates.js';
 import { saved, tempDir } from '../support/cleanup.js';
 import { run } from '../support/cli.js';
@@ -142,9 +142,10 @@ test('SIGHUP takes new files, keeps the old ones if they are unfit, and drops no
       }),
     );
   const reload = async (event: string) => {
+    const before = server.events(event).length;
     server.process.kill('SIGHUP');
-    await expect.poll(() => server.events(event)).toHaveLength(1);
-    return server.events(event)[0];
+    await expect.poll(() => server.events(event).length).toBeGreaterThan(before);
+    return server.events(event).at(-1);
   };
 
   const next = certificate('second', ca, LOCAL);

@@ -146,7 +146,7 @@ test("a client command loads none of the server's parts, and serve none of the c
   const [client, serve] = [await cli(['keys', 'list'], { env }), await cli(['serve', '--help'], { env })];
   expect([client.code, serve.code]).toEqual([0, 0]);
   expect(client.stderr).toContain('/dist/cli/remote/');
-  expect(client.stderr.match(/\/dist\/(service|store|hsm|gen)\/\S+/)).toBeNull();
+  expect(client.stderr.match(/\/dist\/(server|rpcs|signing|store|hsm|gen)\/\S+/)).toBeNull();
   expect(serve.stderr).toContain('/dist/cli/serve.js');
   expect(serve.stderr.match(/\/dist\/(client|cli\/remote)\/\S+/)).toBeNull();
 });

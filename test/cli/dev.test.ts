@@ -52,10 +52,14 @@ test('a second dev on the same directory or port is refused, and the first goes 
   expect(await paste()).toEqual(first);
 });
 
-test('a start after a kill has the same key and credential', async () => {
+test('a start after a kill has the same key and credential, with every scope', async () => {
+  const env = () => ({ KEYTURN_URL: dev.url, KEYTURN_TOKEN: first.credential.trim() });
+  const narrowing = await keyturn(['clients', 'update', 'admin', '--scopes', 'sign,admin'], { env: env() });
+  expect(narrowing.code).toBe(0);
   await dev.stop('SIGKILL');
   dev = await startDev(DATA, { cwd });
   expect(await paste()).toEqual(first);
+  expect((await keyturn(['clients', 'get', 'admin'], { env: env() })).stdout).toContain('verify');
   expect(await dev.stop('SIGINT')).toBe(0);
 });
 
@@ -81,6 +85,13 @@ test('an unknown algorithm is refused before anything is made', async () => {
   ]);
   expect([code, statSync(directory, { throwIfNoEntry: false })]).toEqual([2, undefined]);
   expect(stderr).toContain('Allowed choices are RS256');
+});
+
+test('an algorithm that SoftHSM lacks is refused by name, and the next start works', async () => {
+  const data = ['--data-dir', tempDir()];
+  const refused = await keyturn(['dev', ...data, ...withFreePorts(), '--algorithm', 'ML-DSA-44']);
+  expect(refused.stderr).toContain('cannot sign with ML-DSA-44');
+  expect(await (await startDev(data, { cwd })).stop('SIGINT')).toBe(0);
 });
 
 test.each(['keyturn.db', 'pin', 'softhsm2.conf'])(

@@ -1,10 +1,11 @@
+import { rmSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { inspect } from 'node:util';
 import fc from 'fast-check';
 import { decodeJwt } from 'jose';
-import { beforeAll, expect, test } from 'vitest';
+import { beforeAll, expect, test, vi } from 'vitest';
 import { KeyturnClient, KeyturnError, type ClientOptions } from '../../src/client/index.js';
-import { onCleanup, tempDir } from '../support/cleanup.js';
+import { onCleanup, saved, tempDir } from '../support/cleanup.js';
 import { run } from '../support/cli.js';
 import { FaultModule } from '../support/fault-module.js';
 import { deploy, startServer, type TestServer } from '../support/server.js';
@@ -71,10 +72,16 @@ test('any value comes out as it went in, or is refused', async () => {
   expect(results.filter(({ token }) => token).length).toBeGreaterThan(100);
 });
 
+test('a member that is undefined is left out, at any depth', async () => {
+  const { token } = await client.sign({ nbf: undefined, exp: undefined, act: { sub: undefined } });
+  expect(Object.keys(decodeJwt(token))).toEqual(['act', 'iat', 'exp', 'jti']);
+  expect(decodeJwt(token).act).toStrictEqual({});
+});
+
 const loop: any = {};
 loop.loop = loop;
 test.each([
-  [{ sub: undefined }, {}, 'undefined at "sub"'],
+  [{ aud: ['a', undefined] }, {}, 'undefined at "1"'],
   [{ a: [{ when: new Date() }] }, {}, 'such as Date or Map at "when"'],
   [{ n: NaN }, {}, 'NaN at "n"'],
   [{ n: 2 ** 60 }, {}, 'claim "n" holds a number'],
@@ -196,6 +203,52 @@ test('calls wait out a token that is away, and a batch keeps its other results',
   const [single, [first, second]] = await calls;
   await server.verify(single.token);
   expect([(await server.verify(first.token!)).payload.sub, second.error?.code]).toEqual(['a', 'not_found']);
+});
+
+test('calls outlast the GOAWAY that follows thousands of cancelled ones', async () => {
+  faults.pause('C_Sign');
+  const open = Promise.all([client.sign({}), client.sign({}), client.signBatch([{ claims: {} }])]);
+  for (let round = 0; round < 8; round++) {
+    const controllers = Array.from({ length: 400 }, () => new AbortController());
+    const calls = controllers.map(({ signal }) => client.signBatch([{ claims: {} }], { signal }));
+    // Its answer shows that the calls before it have arrived.
+    expect((await failureOf(client.sign({}, { keySet: 'absent' }))).code).toBe('not_found');
+    for (const controller of controllers) controller.abort();
+    await Promise.allSettled(calls);
+  }
+  faults.resume('C_Sign');
+  for (const { token } of (await open).flat()) await server.verify(token!);
+});
+
+test('credentialFile is read as people save it, and again when it changes', async () => {
+  const create = async (name: string) =>
+    (await server.admin('POST', 'clients', { name, scopes: ['sign'] })).token;
+  const [first, second] = [await create('first'), await create('second')];
+  const credentialFile = saved(Buffer.from(`\ufeff${first}\r\n`, 'utf16le'));
+  const following = connect({ credential: undefined, credentialFile });
+  const signer = async () => {
+    const { jti } = decodeJwt((await following.sign({})).token);
+    return vi.waitUntil(() => server.events('jwt.signed').find((line) => line.jti === jti)?.client, 30_000);
+  };
+  expect(await signer()).toBe('first');
+  writeFileSync(credentialFile, `${second}\n`);
+  expect(await signer()).toBe('second');
+  writeFileSync(credentialFile, '');
+  expect(await signer()).toBe('second');
+  rmSync(credentialFile);
+  expect(await signer()).toBe('second');
+
+  writeFileSync(credentialFile, first.slice(0, 20));
+  expect((await failureOf(following.sign({}))).code).toBe('unauthenticated');
+  const sentWithHalf = following.signBatch([{ claims: {} }]);
+  writeFileSync(credentialFile, first);
+  expect(await sentWithHalf).toMatchObject([{ token: expect.any(String) }]);
+
+  const refusalOf = (options: ClientOptions) => expect(() => connect({ credential: undefined, ...options }));
+  refusalOf({ credentialFile: first }).toThrow(/^credentialFile cannot be read: ENOENT$/);
+  refusalOf({ credentialFile: saved('a\nb') }).toThrow('the credential and nothing else');
+  refusalOf({ credentialFile, credential: first }).toThrow('not both');
+  refusalOf({ credentialFile, address: 'keyturn.invalid:8481' }).toThrow('in clear text');
 });
 
 test('a call survives a server that is killed under it', async () => {

@@ -1,5 +1,6 @@
+import { ml_dsa44 } from '@noble/post-quantum/ml-dsa.js';
 import { beforeAll, expect, test } from 'vitest';
-import { ALGORITHM_NAMES } from '../../src/core/algorithms.js';
+import { CLASSICAL_ALGORITHMS } from '../../src/core/keys/algorithms.js';
 import { startServer, type TestServer } from '../support/server.js';
 import { openConsole, short, textOf } from './browser.js';
 
@@ -19,7 +20,7 @@ async function openBox() {
 
 test('it verifies every algorithm, and refuses altered claims', async () => {
   const jwts = new Map<string, string>();
-  for (const algorithm of ALGORITHM_NAMES) {
+  for (const algorithm of CLASSICAL_ALGORITHMS) {
     await server.activeKey({ algorithm });
     jwts.set(algorithm, (await server.sign()).token);
   }
@@ -30,6 +31,25 @@ test('it verifies every algorithm, and refuses altered claims', async () => {
     await paste(jwt.replace(/\..*\./, `.${encode({ sub: 'root', exp: 4e9 })}.`));
     await textOf(verdict).toContain('Not valid The signature does not match');
   }
+});
+
+test('it verifies ML-DSA, or says that the browser cannot', async () => {
+  const { publicKey, secretKey } = ml_dsa44.keygen();
+  const public_key = { kty: 'AKP', alg: 'ML-DSA-44', pub: Buffer.from(publicKey).toString('base64url') };
+  const published_until = new Date(Date.now() + 3_600_000).toISOString();
+  await server.admin('POST', 'signing-keys/publish', { public_key, kid: 'pq', published_until });
+  const input = `${encode({ alg: 'ML-DSA-44', kid: 'pq' })}.${encode({ exp: 4e9 })}`;
+  const jwt = `${input}.${Buffer.from(ml_dsa44.sign(Buffer.from(input), secretKey)).toString('base64url')}`;
+  const { tab, paste, verdict } = await openBox();
+  const isAble = await tab.page.evaluate(
+    (jwk) => crypto.subtle.importKey('jwk', jwk, jwk.alg, false, ['verify']).then(Boolean, () => false),
+    public_key,
+  );
+  const unchecked = 'not checked: this browser lacks ML-DSA-44';
+  await paste(jwt);
+  await textOf(verdict).toContain(isAble ? 'The signature is genuine (ML-DSA-44)' : unchecked);
+  await paste(jwt.replace(/\..*\./, `.${encode({ sub: 'root', exp: 4e9 })}.`));
+  await textOf(verdict).toContain(isAble ? 'The signature does not match' : unchecked);
 });
 
 test('it follows the state of the key, and sends no part of the JWT', async () => {

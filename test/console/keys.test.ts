@@ -86,7 +86,7 @@ test('the table is paged, and the timeline finds the active key behind a long hi
   await tab.page.reload();
   await textOf(tab.region('Signs now')).toContain(short(active));
   await textOf(tab.region('Timeline')).toContain('only in the table: 4.');
-  expect(tab.requests.join()).toContain('state%5D=ACTIVE');
+  expect(tab.requests.join()).toContain('state%5D=active');
   await textOf(tab.region('Keys')).toContain('1–10 of 12');
   await tab.button('Older').click();
   const { data } = await server.admin('GET', 'signing-keys?key_set=long&page=2');
@@ -190,4 +190,12 @@ test('the audit trail is paged, and filters by set', async () => {
   await textOf(main).toContain('key_set.updated audited admin change 25 default_ttl 24s → 25s');
   await tab.button('Older').click();
   await textOf(main).toContain(`key.activated ${short(key)} in audited admin`);
+});
+
+test("a set's purpose and overlap are shown, and the overlap counts into a key's tail", async () => {
+  await newSet('events', { purpose: 'jws', signing_overlap: '2h' });
+  const tab = await openConsole(server);
+  await tab.page.getByRole('link', { name: 'events' }).click();
+  await textOf(tab.page.locator('.head.title')).toMatch(/Purpose ?any JWS, unchecked.*Signing overlap ?2h/);
+  await textOf(tab.region('Leaves the JWKS')).toContain('A key stays 26h');
 });

@@ -40,6 +40,17 @@ test.each([
   expect(await server.stop()).toBe(0);
 });
 
+test('a slow start is no error', async () => {
+  faults.pause('C_Initialize');
+  const server = await serve().listening;
+  await expect.poll(() => server.events('hsm.starting')).toHaveLength(1);
+  expect(await trySign(server)).toMatchObject({ status: 503 });
+  faults.heal();
+  await untilReady(server);
+  expect(server.logs.filter(({ level }) => level === 'error')).toEqual([]);
+  expect(await server.stop()).toBe(0);
+});
+
 test('SIGTERM is obeyed while the token hangs at start-up', async () => {
   faults.pause('C_Initialize');
   const token = { uri: faults.uri, env: faults.env };

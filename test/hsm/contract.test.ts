@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { ALGORITHM_NAMES, ALGORITHMS } from '../../src/core/algorithms.js';
-import { rsaBitsOf } from '../../src/core/jwk.js';
+import { ALGORITHMS, CLASSICAL_ALGORITHMS } from '../../src/core/keys/algorithms.js';
+import { rsaBitsOf } from '../../src/core/keys/jwk.js';
 import { objectNameFor } from '../../src/hsm/hsm.js';
 import { openSoftHsmToken } from '../../src/hsm/softhsm.js';
 import { tempDir } from '../support/cleanup.js';
@@ -34,7 +34,7 @@ describe.each(DEVICES)('%s', (name, device, sessions) => {
     });
   });
 
-  test.each(ALGORITHM_NAMES)('%s signs, or is refused by name', async (algorithm) => {
+  test.each(CLASSICAL_ALGORITHMS)('%s signs, or is refused by name', async (algorithm) => {
     // Which of these a module has depends on its version.
     if (ALGORITHMS[algorithm].scheme === 'eddsa' && !hsm.status.token?.algorithms.includes(algorithm)) {
       expect(name).not.toBe('SoftHSM');

@@ -6,7 +6,7 @@ import { openSoftHsmToken, type SoftHsmToken } from '../../src/hsm/softhsm.js';
 import { tempDir } from '../support/cleanup.js';
 import { type Device } from './support.js';
 
-function systemLibrary(name: string): string {
+export function systemLibrary(name: string): string {
   const found = readdirSync('/usr/lib')
     .flatMap((directory) => [join('/usr/lib', directory, name), join('/usr/lib', directory, 'nss', name)])
     .find((path) => existsSync(path));

@@ -87,7 +87,7 @@ test('an attribute that the token does not know is left out, and the other uses 
 });
 
 test('what the token cannot make is refused by name, and leaves nothing', async () => {
-  faults.set({ lacksMechanism: pkcs11js.CKM_RSA_PKCS_PSS });
+  faults.set({ unlistedPss: true });
   const hsm = await started(faults);
   const before = await hsm.list();
   const refused = (pattern: RegExp) => ({

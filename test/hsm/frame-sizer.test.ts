@@ -2,15 +2,15 @@ import { expect, test } from 'vitest';
 import { FrameSizer } from '../../src/hsm/frame-sizer.js';
 
 /** How many jobs of that cost one frame takes. */
-function size(sizer: FrameSizer, queued: number, each: number, even = queued) {
-  const hasRoom = sizer.plan(queued, even);
+function size(sizer: FrameSizer, queued: number, each: number, load = {}) {
+  const hasRoom = sizer.plan({ queued, share: queued, even: queued, travelling: 0, ...load });
   let jobs = 0;
   while (hasRoom(jobs, jobs * each)) jobs++;
   return jobs;
 }
 
 test.each([
-  { queued: 40, each: 0.125, jobs: 8 },
+  { queued: 40, each: 0.125, jobs: 16 },
   { queued: 240, each: 0.125, jobs: 30 },
   { queued: 4000, each: 0.125, jobs: 64 },
   { queued: 40, each: 1, jobs: 16 },
@@ -19,8 +19,14 @@ test.each([
   expect(size(new FrameSizer(), queued, each)).toBe(jobs);
 });
 
+test('the queue is split among free sessions, unless quick jobs keep the token busy anyway', () => {
+  const sized = (each: number, travelling: number) =>
+    size(new FrameSizer(), 40, each, { share: 4, travelling });
+  expect([sized(0.125, 0), sized(1, 5), sized(0.125, 5)]).toEqual([4, 4, 16]);
+});
+
 test('a slow token gets no long frame that would leave another session idle', () => {
-  expect([0.5, 1.9, 2, 50].map((even) => size(new FrameSizer(), 16, 20, even))).toEqual([1, 1, 2, 2]);
+  expect([0.5, 1.9, 2, 50].map((even) => size(new FrameSizer(), 16, 20, { even }))).toEqual([1, 1, 2, 2]);
 });
 
 test('frames are short from when a second flow appears until ten seconds after it has gone', () => {

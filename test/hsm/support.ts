@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { compactVerify, importJWK } from 'jose';
 import { onTestFinished } from 'vitest';
-import type { AlgorithmName } from '../../src/core/algorithms.js';
+import type { AlgorithmName } from '../../src/core/keys/algorithms.js';
 import type { LogFields } from '../../src/core/log.js';
 import type { Waiter } from '../../src/hsm/dispatcher.js';
 import { Hsm, objectNameFor } from '../../src/hsm/hsm.js';
@@ -31,8 +31,7 @@ export class TestHsm extends Hsm {
 
   async newKey(algorithm: AlgorithmName = 'ES256', rsaBits = 2048): Promise<HsmKey> {
     const id = randomUUID();
-    const name = objectNameFor(id);
-    return { id, algorithm, ...name, publicKey: await this.generate({ algorithm, rsaBits }, name) };
+    return { id, algorithm, ...(await this.generate({ algorithm, rsaBits }, objectNameFor(id))) };
   }
 
   /** Signs a JWT, has jose verify it, and returns the signature. */

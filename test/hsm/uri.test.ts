@@ -25,7 +25,7 @@ test.each([
   ['pkcs11:?module-path=m&token=s3cret', 'has "token" after the "?"'],
   ['pkcs11:token=s3cret;token=b?module-path=m', 'has token twice'],
   ['pkcs11:token=s3cret%?module-path=m', 'broken percent-encoding'],
-  ['pkcs11:token=s3cret%00?module-path=m', 'has a NUL'],
+  ['pkcs11:token=s3cret%00a?module-path=m', 'has a NUL'],
   ['pkcs11:slot-id=s3cret?module-path=m', 'not a decimal number'],
   ['pkcs11:library-version=s3cret?module-path=m', 'not MAJOR.MINOR'],
   ['pkcs11:?module-path=m&pin-source=|s3cret', 'not a file'],
@@ -35,6 +35,13 @@ test.each([
 ])('%s is refused without repeating a value', (uri, message) => {
   expect(() => parsePkcs11Uri(uri)).toThrow(message);
   expect(() => parsePkcs11Uri(uri)).not.toThrow('s3cret');
+});
+
+test('padding and a slot in hex are taken as tools print them', () => {
+  expect(parsePkcs11Uri('pkcs11:model=SLB9670%00%00;slot-id=0x4e68?module-path=m').attributes).toEqual({
+    model: 'SLB9670',
+    'slot-id': '0x4e68',
+  });
 });
 
 test('whatever is percent-encoded comes back as it was', () => {

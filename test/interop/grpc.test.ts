@@ -1,10 +1,7 @@
-import { once } from 'node:events';
-import { text } from 'node:stream/consumers';
 import { fileURLToPath } from 'node:url';
 import { credentials, makeGenericClientConstructor, status } from '@grpc/grpc-js';
 import { service as healthService } from 'grpc-health-check';
 import { beforeAll, expect, test } from 'vitest';
-import { envelope, field, openSession } from '../api/wire.js';
 import { onCleanup, tempDir } from '../support/cleanup.js';
 import { run } from '../support/cli.js';
 import { FaultModule } from '../support/fault-module.js';
@@ -49,51 +46,52 @@ test.each(['grpc', 'http'] as const)(
   },
 );
 
-test.each(['v1', 'v1alpha'])('reflection %s is enough to call Sign', async (version) => {
+test.each([
+  ['v1', 'grpc'],
+  ['v1alpha', 'grpc'],
+  ['v1', 'http'],
+] as const)('reflection %s on the %s listener is enough to call Sign', async (version, name) => {
   const stubs = await compile(`../../node_modules/@grpc/reflection/build/proto/grpc/reflection/${version}`);
-  const result = await python(pathOf('sign_by_reflection.py'), server.addresses.grpc, version, stubs);
-  const own = ['Audit', 'Client', 'KeySet', 'SigningKey', 'Status'].map(
+  const result = await python(pathOf('sign_by_reflection.py'), server.addresses[name], version, stubs);
+  const own = ['Audit', 'Client', 'KeySet', 'Ledger', 'SigningKey', 'Status'].map(
     (name) => `keyturn.v1.${name}Service`,
   );
   expect(result).toMatchObject({ services: ['grpc.health.v1.Health', ...own], health: 'SERVING' });
   expect((await server.verify(result.token)).payload.sub).toBe(version);
 });
 
-test('reflection that cannot read its files fails that call alone', async () => {
-  const upgrading = await startServer({ nodeArgs: ['--require', pathOf('lose-descriptors.cjs')] });
-  const session = openSession(upgrading.addresses.grpc);
-  const listServices = async () => {
-    const path = '/grpc.reflection.v1.ServerReflection/ServerReflectionInfo';
-    const stream = session.request({ ':method': 'POST', ':path': path, 'content-type': 'application/grpc' });
-    const [headers] = await once(stream.end(envelope(field(7, '*'))), 'response');
-    return headers['grpc-status'] ?? (await text(stream));
-  };
-  expect(await listServices()).toBe(String(status.UNIMPLEMENTED));
-  expect(await listServices()).toContain('keyturn.v1.SigningKeyService');
-  await expect.poll(() => upgrading.events('request.failed')).toHaveLength(1);
-});
-
-test('health follows the token and the shutdown, by Check and by Watch', async () => {
+test('health follows the token and the shutdown on both listeners, by Check and by Watch', async () => {
   const Health = makeGenericClientConstructor(healthService, 'Health');
-  const client: any = new Health(server.addresses.grpc, credentials.createInsecure(), {
-    'grpc.enable_http_proxy': 0,
+  const clients = [server.addresses.grpc, server.addresses.http].map((address): any => {
+    const client = new Health(address, credentials.createInsecure(), { 'grpc.enable_http_proxy': 0 });
+    onCleanup(() => client.close());
+    return client;
   });
-  onCleanup(() => client.close());
   const check = (service: string) =>
-    new Promise((resolve) =>
-      client.check({ service }, (error: any, it: any) => resolve(error?.code ?? it.status)),
+    Promise.all(
+      clients.map(
+        (client) =>
+          new Promise((resolve) =>
+            client.check({ service }, (error: any, it: any) => resolve(error?.code ?? it.status)),
+          ),
+      ),
     );
-  const watched: string[] = [];
-  const watch = client.watch({ service: 'keyturn.v1.SigningKeyService' });
-  watch.on('data', (answer: any) => watched.push(answer.status)).on('error', () => undefined);
+  const watched = clients.map((client) => {
+    const seen: string[] = [];
+    const watch = client.watch({ service: 'keyturn.v1.SigningKeyService' });
+    watch.on('data', (answer: any) => seen.push(answer.status)).on('error', () => undefined);
+    return seen;
+  });
+  const latest = () => watched.map((seen) => seen.at(-1));
+  const both = (value: unknown) => [value, value];
 
-  await expect.poll(() => watched).toEqual(['SERVING']);
-  expect([await check(''), await check('other.Service')]).toEqual(['SERVING', status.NOT_FOUND]);
+  await expect.poll(() => watched).toEqual(both(['SERVING']));
+  expect([await check(''), await check('other.Service')]).toEqual([both('SERVING'), both(status.NOT_FOUND)]);
   faults.remove();
-  await expect.poll(() => watched).toEqual(['SERVING', 'NOT_SERVING']);
-  expect(await check('')).toBe('NOT_SERVING');
+  await expect.poll(() => watched).toEqual(both(['SERVING', 'NOT_SERVING']));
+  expect(await check('')).toEqual(both('NOT_SERVING'));
   faults.restore();
-  await expect.poll(() => watched.at(-1)).toBe('SERVING');
+  await expect.poll(latest).toEqual(both('SERVING'));
   expect(await server.stop()).toBe(0);
-  await expect.poll(() => watched.at(-1)).toBe('NOT_SERVING');
+  await expect.poll(latest).toEqual(both('NOT_SERVING'));
 });

@@ -1,13 +1,12 @@
 import { spawn } from 'node:child_process';
-import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import { createRemoteJWKSet, jwtVerify } from 'jose';
 import jsonwebtoken from 'jsonwebtoken';
 import jwksRsa from 'jwks-rsa';
 import { beforeAll, expect, test } from 'vitest';
-import { onCleanup, tempDir } from '../support/cleanup.js';
-import { run } from '../support/cli.js';
+import { onCleanup } from '../support/cleanup.js';
+import { buildGo } from '../support/go.js';
 import { startServer, type TestServer } from '../support/server.js';
 
 /** Gives the JWT's subject. It lives through the whole file, with its cache, as a relying party's would. */
@@ -32,17 +31,9 @@ function inProcess(program: string, args: string[]): Verifier {
   };
 }
 
-async function buildGoVerifier() {
-  const program = join(tempDir(), 'verify');
-  const env = { GO111MODULE: 'off', GOPATH: '/usr/share/gocode', CGO_ENABLED: '0' };
-  const { code, stderr } = await run('go', ['build', '-o', program, beside('verify.go')], { env });
-  if (code !== 0) throw new Error(stderr);
-  return program;
-}
-
 beforeAll(async () => {
   let goVerifier;
-  [server, goVerifier] = await Promise.all([startServer(), buildGoVerifier()]);
+  [server, goVerifier] = await Promise.all([startServer(), buildGo(beside('verify.go'))]);
   const issuer = `${server.url}/sets/login`;
   await server.admin('POST', 'key-sets', { name: 'login', issuer, jwks_max_age: 1, publish_delay: 1 });
   await server.activeKey({ ...SET, algorithm: 'RS256' });

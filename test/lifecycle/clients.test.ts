@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { beforeAll, expect, test } from 'vitest';
-import { RateLimit } from '../../src/core/rate-limit.js';
+import { RateLimit } from '../../src/core/callers/rate-limit.js';
 import { ClientService } from '../../src/gen/keyturn/v1/client_pb.js';
 import { SigningKeyService } from '../../src/gen/keyturn/v1/signing_key_pb.js';
 import { grpcClient } from '../support/grpc.js';
@@ -78,7 +78,13 @@ test('a change of policy or scopes holds from the next call, and what GET return
 });
 
 test('an update lifts only the limits that it names', async () => {
-  const limits = { key_sets: ['default'], audiences: ['api'], subjects: ['u-*'], fixed_claims: { tier: 1 } };
+  const limits = {
+    key_sets: ['default'],
+    audiences: ['api'],
+    subjects: ['u-*'],
+    fixed_claims: { tier: 1 },
+    allowed_claims: ['a'],
+  };
   const client = await create('limited', { policy: { ...limits, max_ttl: '60s' } });
   const patch = async (policy: object) => (await server.admin('PATCH', 'clients/limited', { policy })).policy;
   const tightened = { ...limits, max_ttl: '60s', rate_limit: 50 };
@@ -103,7 +109,7 @@ test('an update lifts only the limits that it names', async () => {
   await expect(update({}, 'policy', 'policy.roles')).rejects.toThrow('"roles"');
   await expect(update({ fixedClaims: {} })).rejects.toThrow('fixed_claims is empty');
   await expect(update({ maxTtl: { seconds: 1n, nanos: 2e9 } })).rejects.toThrow('nanos');
-  const none = { key_sets: [], audiences: [], subjects: [] };
+  const none = { key_sets: [], audiences: [], subjects: [], allowed_claims: [] };
   expect(await update({ rateLimit: 9 }, 'policy')).toEqual({ ...none, rate_limit: 9 });
 });
 

@@ -1,6 +1,6 @@
 import { decodeJwt } from 'jose';
 import { beforeAll, expect, test } from 'vitest';
-import { publishRetired } from '../../src/core/lifecycle.js';
+import { addRetired } from '../../src/core/keys/lifecycle.js';
 import { KeySetService } from '../../src/gen/keyturn/v1/key_set_pb.js';
 import { Store } from '../../src/store/store.js';
 import { grpcClient } from '../support/grpc.js';
@@ -9,6 +9,7 @@ import { ADMIN, TestSet, WARNING, refusal } from './support.js';
 
 const SETS = `${ADMIN}/key-sets`;
 const DEFAULTS = {
+  purpose: 'jwt',
   algorithm: 'RS256',
   rsa_bits: 2048,
   default_ttl: '900s',
@@ -16,9 +17,13 @@ const DEFAULTS = {
   jwks_max_age: '300s',
   publish_delay: '10800s',
   expiry_margin: '300s',
+  signing_overlap: '0s',
   strict_activation: false,
   destroy_after: '604800s',
   max_published_keys: 100,
+  certificate_headers: [],
+  record_jwts: false,
+  record_retention: '2592000s',
 };
 const TIMES = { created_at: expect.any(String), updated_at: expect.any(String) };
 
@@ -136,8 +141,15 @@ test("an issuer under which discovery would find another set's keys draws a warn
   const update = (body: object) => warning('PATCH', 'key-sets/shop', body);
   expect(await update({ default_ttl: '1m' })).toBeNull();
   expect(await update({ issuer: `${origin}/sets/till` })).toContain('key set "till"');
-  for (const issuer of [`${origin}/keyturn/sets/shop/`, 'urn:shop'])
+  expect(await update({ issuer: `${origin}/shop` })).toMatch(/has nothing;.* end it with \/sets\/shop/);
+  for (const issuer of [`${origin}/keyturn/sets/shop/`, 'urn:shop', 'https://kubernetes.default.svc'])
     expect(await update({ issuer })).toBeNull();
+
+  const ofDefault = (issuer: string | null) => warning('PATCH', 'key-sets/default', { issuer });
+  for (const path of ['/auth', '/realms/main/', '/sets', '/sets/default/v2'])
+    expect(await ofDefault(origin + path)).toMatch(/has nothing;.* give it no path/);
+  for (const issuer of [origin, `${origin}:8443/`, `${origin}/sets/default`, null])
+    expect(await ofDefault(issuer)).toBeNull();
 });
 
 test('each set has its own keys, issuer, JWKS and discovery document', async () => {
@@ -211,7 +223,7 @@ test('the key that takes a JWKS past 50,000 bytes draws a warning, in the answer
         publicKey: { kty, n, e },
         adopted: true,
       };
-      ring = publishRetired(ring, pair, { now: transaction.now, staleness: 0 });
+      ring = addRetired(ring, pair, { now: transaction.now, staleness: 0 });
     }
     await transaction.saveRing(before, ring);
   });
@@ -220,7 +232,7 @@ test('the key that takes a JWKS past 50,000 bytes draws a warning, in the answer
   const size = async () => JSON.stringify(await server.jwks(set.name)).length;
   let answer;
   do answer = await set.post('', { algorithm: 'ES512' });
-  while (answer.status === 201 && !answer.headers.has(WARNING));
+  while (answer.status === 201 && !answer.headers.get(WARNING)?.includes('bytes'));
   expect(await size()).toBeGreaterThan(50_000);
   expect(answer.headers.get(WARNING)).toContain(`${await size()} bytes`);
   await set.revoke(answer.body);

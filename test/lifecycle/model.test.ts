@@ -1,6 +1,6 @@
 import fc from 'fast-check';
-import { expect, test } from 'vitest';
-import { keysNeededToRotate } from '../../src/core/settings.js';
+import { expect, onTestFinished, test } from 'vitest';
+import { keysNeededToRotate } from '../../src/core/keys/publication.js';
 import { openSoftHsmToken } from '../../src/hsm/softhsm.js';
 import { tempDir } from '../support/cleanup.js';
 import { CoreSubject, ServiceSubject, TestClock, type Subject } from './subjects.js';
@@ -21,6 +21,7 @@ const settings = fc
     expiryMargin: between(1, 3),
     rotationPeriod: fc.option(between(1, 10), { freq: 3 }),
     destroyAfter: between(1, 10),
+    signingOverlap: fc.oneof(fc.constant(0), between(1, 20)),
   })
   .map((drawn) => ({
     ...drawn,
@@ -58,9 +59,9 @@ async function act(world: World, [name, value]: [Name, unknown]) {
   world.verify();
 }
 
-/** Returns how many scheduled rotations the runs saw. */
+/** Returns how many scheduled rotations the runs saw, and how many JWTs of retired keys. */
 async function check(makeSubject: () => Subject, parameters: fc.Parameters<any>) {
-  let rotations = 0;
+  const seen = { rotations: 0, inOverlap: 0 };
   const sequences = fc.array(actions(), { maxLength: 60, size: 'max' });
   const property = fc.asyncProperty(settings, sequences, async (initial, sequence) => {
     const world = new World(makeSubject());
@@ -72,27 +73,49 @@ async function check(makeSubject: () => Subject, parameters: fc.Parameters<any>)
       const { kid } = await world.rotate();
       await world.wait(LONGEST_DELAY + 1);
       expect(world.activeKid).toBe(kid);
-      rotations += world.rotations;
+      seen.rotations += world.rotations;
+      seen.inOverlap += world.inOverlap;
     } finally {
       await world.subject.stop();
     }
   });
   await fc.assert(property, { seed: SEED, ...parameters });
-  return rotations;
+  return seen;
 }
 
 test('under the pure rules, no sequence of events makes a polling verifier reject a live JWT', async () => {
-  const rotations = await check(() => new CoreSubject(new TestClock()), { numRuns: 2000 });
+  const { rotations, inOverlap } = await check(() => new CoreSubject(new TestClock()), { numRuns: 2000 });
   expect(rotations).toBeGreaterThan(5000);
+  expect(inOverlap).toBeGreaterThan(5000);
 });
 
 test('nor does any with the real scheduler, database and token', async () => {
   const token = await openSoftHsmToken(tempDir(), 'test');
   const subjects: ServiceSubject[] = [];
   const makeSubject = () => subjects[subjects.push(new ServiceSubject(new TestClock(), token)) - 1]!;
-  expect(await check(makeSubject, { numRuns: 5, endOnFailure: true })).toBeGreaterThan(5);
+  const { rotations, inOverlap } = await check(makeSubject, { numRuns: 5, endOnFailure: true });
+  expect(Math.min(rotations, inOverlap)).toBeGreaterThan(5);
   expect(subjects.flatMap(({ logs }) => logs).filter(({ event }) => /failed/.test(`${event}`))).toEqual([]);
 });
+
+test.each([
+  ['the pure rules', async () => new CoreSubject(new TestClock())],
+  ['the service', async () => new ServiceSubject(new TestClock(), await openSoftHsmToken(tempDir(), 'test'))],
+])(
+  'under %s, a publish_delay lowered just after a restart leaves verifiers time to ask again',
+  async (_, make) => {
+    const world = new World(await make());
+    onTestFinished(() => world.subject.stop());
+    await world.begin({ jwksMaxAge: 3, publishDelay: 100 });
+    const { kid } = await world.rotate();
+    await world.restart(10);
+    await world.subject.configure({ publishDelay: 3 });
+    await world.wait(1);
+    expect(world.activeKid).not.toBe(kid);
+    await world.wait(1);
+    expect(world.activeKid).toBe(kid);
+  },
+);
 
 test('the JWKS stays bounded over 1,000 rotations, with downtime among them', async () => {
   const world = new World(new CoreSubject(new TestClock()));

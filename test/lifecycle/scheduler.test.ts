@@ -1,8 +1,7 @@
-import { readFileSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
 import { systemAuthor } from '../../src/core/audit.js';
-import { activeKey, pendingKeys, type Key } from '../../src/core/ring.js';
-import type { SettingsChange } from '../../src/core/settings.js';
+import { activeKey, pendingKeys, type Key } from '../../src/core/keys/ring.js';
+import type { SettingsChange } from '../../src/core/keys/settings.js';
 import { openSoftHsmToken } from '../../src/hsm/softhsm.js';
 import { raw } from '../store/support.js';
 import { tempDir } from '../support/cleanup.js';
@@ -149,7 +148,7 @@ test('only generated keys are destroyed, destroy_after from when they became fin
   await generatePair(token, first.objectLabel, '02');
   await generatePair(token, `keyturn-${'ab'.repeat(16)}`, 'ab'.repeat(16));
   const adoption = { label: 'adopted', objectId: '', kid: '', algorithm: undefined, retired: false };
-  const { key: adopted } = await subject.service.keys.adopt(
+  const { key: adopted } = await subject.service.adopter.adopt(
     'default',
     adoption,
     systemAuthor('dev'),
@@ -212,20 +211,6 @@ test('a key is not recorded as destroyed on the wrong token', async () => {
   expect(await objectsIn(token)).toEqual(halvesOf([first.objectId]));
 });
 
-test('the documented statement keeps a rolled-back key of an old backup from expiring', async () => {
-  const { subject, clock, first, active } = await start();
-  await subject.activate((await subject.create()).id);
-  await subject.stop();
-  clock.offset += 30 * DAY * 1000;
-  const page = readFileSync(new URL('../../docs/deployment.md', import.meta.url), 'utf8');
-  const statement = /^update signing_keys .*/m.exec(page)![0].replace('KID', first.kid);
-  await raw(subject.database, statement.replace('MILLISECONDS', String(clock.now() + DAY * 1000)));
-  await subject.start();
-  await subject.tick();
-  await subject.activate(first.id);
-  expect(active()).toBe(first.id);
-});
-
 test('stopping does not wait out a key generation, and the next start removes what it left', async () => {
   const { subject, token, faults, first, restart } = await start();
   await subject.configure({ rotationPeriod: DAY });
@@ -244,7 +229,7 @@ test.each(['made', 'only saw'])(
     const { subject, clock, serve, restart, logged } = await start();
     const { id, kid, objectId } = await subject.create();
     if (how !== 'made') await restart(0);
-    const { store, keys } = subject.service;
+    const { store, adopter } = subject.service;
     await raw(subject.database, `delete from signing_keys where id = '${id}'`);
     const times = { createdAt: clock.now(), expiresAt: clock.now(), abandonedAt: null };
     await store.write((transaction) =>
@@ -253,6 +238,6 @@ test.each(['made', 'only saw'])(
     await serve(MINUTE);
     expect(logged('key.orphaned')).toMatchObject([{ object_id: objectId }]);
     const adoption = { label: '', objectId, kid: '', algorithm: undefined, retired: false };
-    expect((await keys.adopt('default', adoption, systemAuthor('dev'), () => {})).key.kid).toBe(kid);
+    expect((await adopter.adopt('default', adoption, systemAuthor('dev'), () => {})).key.kid).toBe(kid);
   },
 );

@@ -2,18 +2,21 @@ import { randomUUID } from 'node:crypto';
 import { join } from 'node:path';
 import { systemAuthor } from '../../src/core/audit.js';
 import type { Clock } from '../../src/core/clock.js';
-import { createSet, updateSet } from '../../src/core/key-sets.js';
-import * as lifecycle from '../../src/core/lifecycle.js';
-import type { LogFields } from '../../src/core/log.js';
-import { publishedKeys, activeKey, type Key, type KeyPair, type Ring } from '../../src/core/ring.js';
-import type { SettingsChange } from '../../src/core/settings.js';
-import * as timing from '../../src/core/timing.js';
-import { allowForStep, expire, observe } from '../../src/core/upkeep.js';
+import { createSet, updateSet } from '../../src/core/keys/key-sets.js';
+import * as lifecycle from '../../src/core/keys/lifecycle.js';
+import { NO_LOG, type LogFields } from '../../src/core/log.js';
+import { publishedKeys, activeKey, type Key, type KeyPair, type Ring } from '../../src/core/keys/ring.js';
+import type { SettingsChange } from '../../src/core/keys/settings.js';
+import * as timing from '../../src/core/keys/timing.js';
+import type { Moment } from '../../src/core/clock.js';
+import { allowForStep, expire, observe, signsInOverlap } from '../../src/core/keys/publication.js';
 import { HSM_DEFAULTS } from '../../src/hsm/options.js';
 import type { SoftHsmToken } from '../../src/hsm/softhsm.js';
-import { Service } from '../../src/service/service.js';
-import { ClaimsOrder } from '../../src/service/signer.js';
+import { Service } from '../../src/server/service.js';
+import { JwsOrder } from '../../src/signing/jws-order.js';
+import { ClaimsOrder, type Order } from '../../src/signing/order.js';
 import { Store } from '../../src/store/store.js';
+import { inputOf } from '../issuers/support.js';
 import { tempDir } from '../support/cleanup.js';
 
 export class TestClock implements Clock {
@@ -24,7 +27,9 @@ export class TestClock implements Clock {
 }
 
 /** One key set, on a clock that the test moves. */
-export type Subject = Omit<CoreSubject, 'constructor'>;
+export type Subject = Omit<CoreSubject, 'signWithRetired'> & {
+  signWithRetired(exp: number): Promise<string[]>;
+};
 
 const AUTHOR = systemAuthor('dev');
 const ignore = () => undefined;
@@ -41,14 +46,18 @@ export class ServiceSubject implements Subject {
   ) {}
 
   get ring() {
-    return this.service.keyring.get('default').ring;
+    return this.service.mirror.get('default').ring;
   }
 
   async start() {
     const note = (event: string, fields?: LogFields) => void this.logs.push({ event, ...fields });
     const store = await Store.open(this.database, { create: true, clock: this.clock });
     const hsm = { ...HSM_DEFAULTS, ...this.token, sessions: 1, timeout: 30_000 };
-    this.service = new Service(store, { hsm, maxStaleness: 0 }, { info: note, warn: note, error: note });
+    this.service = new Service(
+      store,
+      { hsm, maxStaleness: 0 },
+      { ...NO_LOG, info: note, warn: note, error: note },
+    );
     await this.service.load();
     await this.service.connect();
   }
@@ -62,21 +71,50 @@ export class ServiceSubject implements Subject {
   }
 
   fetch() {
-    const { keys } = JSON.parse(this.service.keyring.serve('default').jwks.body.toString());
+    const { keys } = JSON.parse(this.service.mirror.noteServed('default').jwks.body.toString());
     return keys.map(({ kid }: Key) => kid) as string[];
   }
 
   async sign(ttl: number) {
-    const call = { caller: { id: 'test', name: 'test', policy: null }, gone: ignore };
-    const order = new ClaimsOrder('default', '', { claimsJson: '{}' }, ttl);
-    const { key, payload } = await this.service.signer.signOne(order, call as any);
+    const order = new ClaimsOrder('default', { claimsJson: '{}', typ: '' }, ttl);
+    const { key, payload } = await this.signOne(order);
     return { kid: key.kid, exp: payload.exp };
   }
 
+  async signWithRetired(exp: number) {
+    const signed = this.ring.keys
+      .filter(({ state }) => state === 'retired')
+      .map(({ kid, algorithm: alg }) => {
+        const sources = {
+          signingInput: inputOf({ alg, kid }, { exp }),
+          protectedHeader: '',
+          payload: Buffer.of(),
+        };
+        return this.signOne(new JwsOrder('default', sources)).then(
+          () => [kid],
+          (error) => (/fetch the signer again/.test(error.message) ? [] : Promise.reject(error)),
+        );
+      });
+    return (await Promise.all(signed)).flat();
+  }
+
+  private signOne(order: Order) {
+    const call = {
+      caller: { id: 'test', name: 'test', policy: null },
+      gone: ignore,
+      confirm: ignore,
+      ticket: this.service.shares.ticketFor('test'),
+    };
+    return this.service.signer.signOne(order, call as any);
+  }
+
   async configure(change: SettingsChange) {
-    const { editor, keyring } = this.service;
+    const { editor, mirror } = this.service;
     await editor.editRing('default', AUTHOR, (ring, moment) =>
-      updateSet(ring, change, moment, keyring.get('default').servedAt),
+      updateSet(ring, change, moment, {
+        startedAt: editor.startedAt(moment),
+        servedAt: mirror.get('default').servedAt,
+      }),
     );
   }
 
@@ -140,13 +178,24 @@ export class CoreSubject {
     return { kid: activeKey(this.#ring)!.kid, exp: Math.floor(this.clock.now() / 1000) + ttl };
   }
 
+  /** Returns the kids of the retired keys that sign a JWT. */
+  async signWithRetired() {
+    const { keys, set } = this.#ring;
+    return keys.filter((key) => signsInOverlap(key, set.settings, this.clock.now())).map(({ kid }) => kid);
+  }
+
   async configure(change: SettingsChange) {
-    this.#edit((ring, moment) => updateSet(ring, change, moment, this.#servedAt));
+    this.#edit((ring, moment) =>
+      updateSet(ring, change, moment, {
+        startedAt: this.#startedAt + this.#offset,
+        servedAt: this.#servedAt,
+      }),
+    );
   }
 
   async create() {
     const id = randomUUID();
-    this.#edit((ring, moment) => lifecycle.publish(ring, { id, kid: id as string } as KeyPair, moment));
+    this.#edit((ring, moment) => lifecycle.addPending(ring, { id, kid: id as string } as KeyPair, moment));
     return this.#key(id);
   }
 
@@ -172,7 +221,7 @@ export class CoreSubject {
     return this.#ring.keys.find((key) => key.id === id)!;
   }
 
-  #edit(edit: (ring: Ring, moment: timing.Moment) => Ring) {
+  #edit(edit: (ring: Ring, moment: Moment) => Ring) {
     const { offset } = this.clock;
     const moment = { now: this.clock.now(), staleness: 0 };
     if (offset !== this.#offset) {

@@ -1,6 +1,6 @@
 import { KeyturnError } from '../../src/core/errors.js';
-import { activeKey, publishedKeys } from '../../src/core/ring.js';
-import type { SettingsChange } from '../../src/core/settings.js';
+import { activeKey, publishedKeys } from '../../src/core/keys/ring.js';
+import type { SettingsChange } from '../../src/core/keys/settings.js';
 import type { Subject } from './subjects.js';
 
 /** The period of the verifiers that ignore Cache-Control. No test sets a shorter publish_delay. */
@@ -17,6 +17,7 @@ function hold(condition: boolean, failure: string) {
  */
 export class World {
   rotations = 0;
+  inOverlap = 0;
   largestJwks = 0;
   /** By their kids: the copies in use, and until when. All times here but `exp` are true ones. */
   private readonly copies = new Map<string, number>();
@@ -52,12 +53,18 @@ export class World {
 
   async sign(ttl = this.settings.maxTtl) {
     const lifetime = Math.min(ttl, this.settings.maxTtl);
-    const { kid, exp } = await this.subject.sign(lifetime);
-    const { ends = 0, exp: last = 0 } = this.live.get(kid) ?? {};
-    this.live.set(kid, {
-      ends: Math.max(ends, this.clock.elapsed + lifetime * 1000),
-      exp: Math.max(last, exp),
-    });
+    const { kid: active, exp } = await this.subject.sign(lifetime);
+    // Some issuer has cached each key that ever signed.
+    const retired = await this.subject.signWithRetired(exp);
+    this.inOverlap += retired.length;
+    hold(retired.length === 0 || this.settings.signingOverlap > 0, 'a retired key signed without an overlap');
+    for (const kid of [active, ...retired]) {
+      const { ends = 0, exp: last = 0 } = this.live.get(kid) ?? {};
+      this.live.set(kid, {
+        ends: Math.max(ends, this.clock.elapsed + lifetime * 1000),
+        exp: Math.max(last, exp),
+      });
+    }
     this.verify();
   }
 

@@ -160,6 +160,30 @@ tests:
           - labels: 'ALERTS{alertname="KeyturnActiveKeyOld",alertstate="firing",severity="warning",job="keyturn",key_set="default"}'
             value: 1
 
+  # One certificate lives for an hour, and one for a year, of which 14 days and 30 minutes are left.
+  - interval: 1m
+    input_series:
+      - series: 'keyturn_tls_start_timestamp_seconds{job="keyturn",instance="hour"}'
+        values: 0x60
+      - series: 'keyturn_tls_expiry_timestamp_seconds{job="keyturn",instance="hour"}'
+        values: 3600x60
+      - series: 'keyturn_tls_start_timestamp_seconds{job="keyturn",instance="year"}'
+        values: -30324600x60
+      - series: 'keyturn_tls_expiry_timestamp_seconds{job="keyturn",instance="year"}'
+        values: 1211400x60
+    promql_expr_test:
+      - { eval_time: 20m, expr: 'ALERTS{alertname="KeyturnTlsExpiring"}', exp_samples: [] }
+      - eval_time: 40m
+        expr: 'ALERTS{alertname="KeyturnTlsExpiring"}'
+        exp_samples:
+          - labels: 'ALERTS{alertname="KeyturnTlsExpiring",alertstate="firing",severity="warning",job="keyturn",instance="year"}'
+            value: 1
+      - eval_time: 50m
+        expr: 'ALERTS{alertname="KeyturnTlsExpiring",instance="hour"}'
+        exp_samples:
+          - labels: 'ALERTS{alertname="KeyturnTlsExpiring",alertstate="firing",severity="warning",job="keyturn",instance="hour"}'
+            value: 1
+
   - interval: 1m
     input_series:
       - series: 'keyturn_jwks_bytes{job="keyturn",instance="a",key_set="default"}'
@@ -186,4 +210,54 @@ tests:
         expr: 'ALERTS{alertname="KeyturnLogDropping",alertstate="firing"}'
         exp_samples:
           - labels: 'ALERTS{alertname="KeyturnLogDropping",alertstate="firing",severity="warning",job="keyturn",instance="a"}'
+            value: 1
+
+  - interval: 1m
+    input_series:
+      - series: 'keyturn_verifications_total{job="keyturn",instance="a",result="not_recorded"}'
+        values: 0x35 1x5
+      - series: 'keyturn_verifications_total{job="keyturn",instance="b",result="not_recorded"}'
+        values: _x35 1x5
+      - series: 'keyturn_verifications_total{job="keyturn",instance="a",result="revoked"}'
+        values: 0+1x40
+    promql_expr_test:
+      - { eval_time: 20m, expr: 'ALERTS{alertname="KeyturnJwtNotRecorded"}', exp_samples: [] }
+      - eval_time: 40m
+        expr: 'ALERTS{alertname="KeyturnJwtNotRecorded",alertstate="firing"}'
+        exp_samples:
+          - labels: 'ALERTS{alertname="KeyturnJwtNotRecorded",alertstate="firing",severity="critical",job="keyturn",instance="a",result="not_recorded"}'
+            value: 1
+          - labels: 'ALERTS{alertname="KeyturnJwtNotRecorded",alertstate="firing",severity="critical",job="keyturn",instance="b",result="not_recorded"}'
+            value: 1
+
+  - interval: 1m
+    input_series:
+      - series: 'keyturn_ledger_failures_total{job="keyturn",instance="a"}'
+        values: 0x17 1x12 2+9x10
+    promql_expr_test:
+      - {
+          eval_time: 20m,
+          expr: 'ALERTS{alertname="KeyturnLedgerFailing",alertstate="firing"}',
+          exp_samples: [],
+        }
+      - eval_time: 40m
+        expr: 'ALERTS{alertname="KeyturnLedgerFailing",alertstate="firing"}'
+        exp_samples:
+          - labels: 'ALERTS{alertname="KeyturnLedgerFailing",alertstate="firing",severity="critical",job="keyturn",instance="a"}'
+            value: 1
+
+  - interval: 1m
+    input_series:
+      - series: 'keyturn_certificate_expiry_seconds{job="keyturn",instance="a",key_set="default"}'
+        values: 2600000x20 2590000x20
+    promql_expr_test:
+      - {
+          eval_time: 20m,
+          expr: 'ALERTS{alertname="KeyturnKeyCertificateExpiring",alertstate="firing"}',
+          exp_samples: [],
+        }
+      - eval_time: 40m
+        expr: 'ALERTS{alertname="KeyturnKeyCertificateExpiring",alertstate="firing"}'
+        exp_samples:
+          - labels: 'ALERTS{alertname="KeyturnKeyCertificateExpiring",alertstate="firing",severity="warning",job="keyturn",key_set="default"}'
             value: 1

@@ -1,10 +1,11 @@
-import { createPublicKey } from 'node:crypto';
+import { generateKeyPairSync, createPublicKey, hash } from 'node:crypto';
 import { existsSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { credentials, loadPackageDefinition, status } from '@grpc/grpc-js';
 import { loadSync } from '@grpc/proto-loader';
 import { compactVerify } from 'jose';
 import { beforeAll, describe, expect, test } from 'vitest';
+import { revoke, startVerifying, verdict } from '../ledger/support.js';
 import { onCleanup, tempDir } from '../support/cleanup.js';
 import { Postgres } from '../support/postgres.js';
 import { TestServer, deploy, startServer } from '../support/server.js';
@@ -93,11 +94,21 @@ test("the socket is its owner's alone, and no other listener has the service", a
     await expect(call('Metadata', {}, 'v1', address)).rejects.toMatchObject({ code: status.UNIMPLEMENTED });
 });
 
-test('a set without keys is an error, never an empty list', async () => {
-  await expect(call('FetchKeys')).rejects.toMatchObject(refusal(status.FAILED_PRECONDITION, 'has no key'));
+/** The API server would refuse an empty list, and its JWKS a list of excluded keys; both would keep the old keys. */
+async function expectPlaceholder(address?: string) {
+  const { keys, changed, refresh } = await call('FetchKeys', {}, 'v1', address);
+  expect(keys).toMatchObject([{ kid: 'keyturn-no-key', excluded: false }]);
+  const { crv, x } = createPublicKey({ key: keys[0].der, format: 'der', type: 'spki' }).export({
+    format: 'jwk',
+  });
+  expect([crv, x]).toEqual(['P-256', hash('sha256', 'Keyturn has no key', 'base64url')]);
+  expect([changed !== null, refresh > 0]).toEqual([true, true]);
+}
+
+test('a set without keys lists a placeholder, and signs nothing', async () => {
+  await expectPlaceholder();
   await expect(issue()).rejects.toMatchObject(refusal(status.FAILED_PRECONDITION, 'no active key'));
-  const refusals = () => server.logs.filter(({ code }) => code === 'failed_precondition');
-  await expect.poll(() => refusals().map(({ event }) => event)).toEqual(['call.refused', 'jwt.refused']);
+  expect(await server.jwks('cluster')).toEqual({ keys: [] });
 });
 
 test.each(['RS256', 'ES384', 'ES512', 'ES256'])('%s signs the very bytes, under both names', async (alg) => {
@@ -113,6 +124,16 @@ test.each(['RS256', 'ES384', 'ES512', 'ES256'])('%s signs the very bytes, under 
     expect(fetched.keys.filter((key: any) => key.excluded)).toEqual([]);
     expect(await call('Metadata', {}, version)).toEqual({ longest: 3600 });
   }
+});
+
+test('certificate_headers never reach the API server, which refuses them', async () => {
+  const change = (settings: object) => server.admin('PATCH', 'key-sets/cluster', settings);
+  await change({ certificate_subject: 'CN=cluster' });
+  const { kid } = await server.activeKey(SET);
+  await change({ certificate_headers: ['x5t', 'x5c'] });
+  const { protectedHeader } = await verify(await issue(), await call('FetchKeys'));
+  await change({ certificate_subject: null, certificate_headers: null });
+  expect(protectedHeader).toEqual({ alg: 'ES256', kid, typ: 'JWT' });
 });
 
 test('the lifetime that Metadata names is signed, logged and counted', async () => {
@@ -169,6 +190,12 @@ test.each([
   ['PATCH', 'key-sets/cluster', { algorithm: 'EdDSA' }, 'refuses EdDSA'],
   ['PATCH', 'key-sets/cluster', { max_ttl: 599, default_ttl: 60 }, 'at least 10m'],
   ['POST', 'signing-keys', { ...SET, algorithm: 'RS384' }, 'refuses RS384'],
+  [
+    'POST',
+    'signing-keys/publish',
+    { ...SET, public_key: generateKeyPairSync('ed25519').publicKey.export({ format: 'jwk' }) },
+    'refuses EdDSA',
+  ],
   ['POST', 'signing-keys/rotate', { ...SET, algorithm: 'PS256' }, 'refuses PS256'],
 ])('%s %s %j is refused for the sake of Kubernetes', async (method, path, body, message) => {
   await expect(server.admin(method, path, body)).rejects.toThrow(message);
@@ -200,11 +227,53 @@ describe('at start-up', () => {
     await expect(new TestServer(other.deployment, { args }).listening).rejects.toThrow('refuses EdDSA');
   });
 
+  test('a set whose algorithm Kubernetes lacks is refused', async () => {
+    await expect(failureOf(ARGS.with(-1, 'default'))).rejects.toThrow(
+      /ended with 78.*refuses PS256; use one of RS256, ES256/,
+    );
+  });
+});
+
+describe('a set that is made after the start', () => {
+  let late: TestServer;
+  let address: string;
+  const ask = (method: string) => call(method, {}, 'v1', address);
+
+  const warningOf = async (method: string, path: string, body: object) =>
+    (await late.rest(method, `/api/v1/admin/${path}`, body)).headers.get('keyturn-warning');
+
+  test('is waited for, with a warning', async () => {
+    const path = join(tempDir(), 'signer.sock');
+    address = `unix:${path}`;
+    late = await startServer({ args: ARGS.with(1, path) });
+    expect(late.events('kubernetes.no_key_set')).toMatchObject([{ key_set: 'cluster' }]);
+    await expectPlaceholder(address);
+    await expect(ask('Metadata')).rejects.toMatchObject(refusal(status.NOT_FOUND, 'no key set "cluster"'));
+    const set = { name: 'cluster', issuer: 'https://cluster.example' };
+    await expect(late.admin('POST', 'key-sets', { ...set, purpose: 'jws' })).rejects.toThrow('purpose jwt');
+    expect(await warningOf('POST', 'key-sets', set)).toBeNull();
+    expect(await ask('Metadata')).toEqual({ longest: 86_400 });
+  });
+
   test.each([
-    ['default', /ended with 78.*refuses PS256; use one of RS256, ES256/],
-    ['missing', /ended with 78.*--kubernetes-key-set: there is no key set "missing"/],
-  ])('the set %s is refused', async (name, message) => {
-    await expect(failureOf(ARGS.with(-1, name))).rejects.toThrow(message);
+    [{ max_ttl: '2h' }, 'old max_ttl (1d)'],
+    [{ issuer: 'https://other.example' }, '--service-account-issuer is "https://other.example"'],
+  ])('warns that %j breaks a running API server', async (change, text) => {
+    expect(await warningOf('PATCH', 'key-sets/cluster', { max_ttl: '1d' })).toBeNull();
+    const logged = late.events('kubernetes.restart_needed').length;
+    expect(await warningOf('PATCH', 'key-sets/cluster', change)).toContain(text);
+    await expect
+      .poll(() => late.events('kubernetes.restart_needed').slice(logged))
+      .toMatchObject([{ message: expect.stringContaining(text) }]);
+  });
+
+  test('takes its last key away within seconds, whatever jwks_max_age says, and keeps it away once deleted', async () => {
+    const { id, kid } = await late.activeKey(SET);
+    expect(await ask('FetchKeys')).toMatchObject({ keys: [{ kid }], refresh: 5 });
+    await late.admin('POST', `signing-keys/${id}/revoke`, { skip_replacement: true });
+    await expectPlaceholder(address);
+    await late.admin('DELETE', 'key-sets/cluster');
+    await expectPlaceholder(address);
   });
 });
 
@@ -221,4 +290,18 @@ test("the whole lifetime is signed though the machine's clock is ahead of Postgr
   expect(await sign()).toHaveProperty('signature');
   await ahead.admin('PATCH', 'key-sets/default', { expiry_margin: 1 });
   await expect(sign()).rejects.toMatchObject(refusal(status.INVALID_ARGUMENT, 'max_ttl'));
+});
+
+test("a service account's token is in the ledger, and can be revoked", async () => {
+  const deployment = await deploy();
+  const path = join(deployment.directory, 'signer.sock');
+  const recording = await startVerifying({ deployment, args: ['--kubernetes-socket', path] });
+  await recording.admin('PATCH', 'key-sets/default', { record_jwts: true });
+  await recording.activeKey();
+  const claims = encode(claimsFor(600));
+  const { header, signature } = await call('Sign', { claims }, 'v1', `unix:${path}`);
+  const jwt = `${header}.${claims}.${signature}`;
+  expect(await verdict(recording, jwt)).toBe('valid');
+  expect(await revoke(recording, { client: 'keyturn:kubernetes' })).toBe(1);
+  expect(await verdict(recording, jwt)).toBe('revoked');
 });

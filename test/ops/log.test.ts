@@ -1,6 +1,6 @@
 import { spawn, execFileSync } from 'node:child_process';
 import { once } from 'node:events';
-import { closeSync, constants, openSync, readdirSync, readFileSync } from 'node:fs';
+import { closeSync, constants, openSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { Socket } from 'node:net';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
@@ -101,7 +101,7 @@ test('the manual lists every event that the source names', () => {
   const read = (path: string) => readFileSync(new URL(`../../${path}`, import.meta.url), 'utf8');
   const events = readdirSync(new URL('../../src', import.meta.url), { recursive: true, encoding: 'utf8' })
     .filter((name) => name.endsWith('.ts'))
-    .flatMap((name) => read(`src/${name}`).match(/(?<=log\.(?:info|warn|error)\(\s*')[\w.]+/g) ?? []);
+    .flatMap((name) => read(`src/${name}`).match(/(?<=log\.(?:info|warn|error|record)\(\s*')[\w.]+/g) ?? []);
   const manual = read('docs/monitoring.md');
   expect(events).toContain('jwt.signed');
   expect(events.filter((event) => !manual.includes(`\`${event}\``))).toEqual([]);
@@ -110,7 +110,7 @@ test('the manual lists every event that the source names', () => {
 test('a file gets every line, and a full disk is reported', async () => {
   const file = join(tempDir(), 'log');
   const script = `
-    const { JsonLog } = await import(${JSON.stringify(new URL('../../dist/cli/log.js', import.meta.url))});
+    const { JsonLog } = await import(${JSON.stringify(new URL('../../dist/operations/log.js', import.meta.url))});
     const log = new JsonLog();
     for (let n = 0; n < 5000; n++) log.info('counted', { n });
     await log.close();
@@ -126,9 +126,51 @@ test('a file gets every line, and a full disk is reported', async () => {
   });
 });
 
+test('every JWT of a batch with the longest lines is logged', async () => {
+  const long = { claims: { aud: Array(16).fill('\x7f'.repeat(256)) } };
+  const requests = [...Array(750).fill(long), ...Array(250).fill({ claims: { sub: 'last' } })];
+  const headers = { 'x-request-id': 'longest' };
+  const { results } = await server.ok('POST', '/api/v1/sign-batch', { requests }, { headers });
+  expect(results.filter(({ token }: any) => token)).toHaveLength(1000);
+  await expect.poll(() => linesOf('longest').filter(({ event }) => event === 'jwt.signed').length).toBe(1000);
+});
+
+test('a log on a full disk stops signing and readiness, until there is room again', async () => {
+  await server.stop();
+  const file = join(tempDir(), 'log');
+  const limited = await startServer({ deployment: server.deployment, logFile: file });
+  await expect.poll(async () => (await limited.rest('GET', '/readyz')).status).toBe(200);
+  // A limit on the size of files fails writes as a full disk does.
+  const limit = (size: string) =>
+    execFileSync('prlimit', [`--pid=${limited.process.pid}`, `--fsize=${size}:`]);
+  const trySign = () => limited.rest('POST', '/api/v1/sign', { claims: { sub: 'counted' } });
+  await limited.ok('POST', '/api/v1/sign-batch', {
+    requests: Array(1000).fill({ claims: { sub: 'x'.repeat(256) } }),
+  });
+  limit(String(statSync(file).size + 1000));
+  const answers = [];
+  do answers.push(await trySign());
+  while (answers.at(-1)!.status === 200 && answers.length < 100);
+  expect(answers.at(-1)!.body).toEqual({
+    code: 'unavailable',
+    message: expect.stringContaining('log cannot be written'),
+  });
+  expect((await limited.rest('GET', '/readyz')).text).toContain('the log cannot be written');
+  expect(readFileSync(file, 'utf8').match(/"jwt.signed".*"counted".*}\n/g)).toHaveLength(answers.length - 1);
+
+  limit('unlimited');
+  await expect.poll(async () => (await trySign()).status).toBe(200);
+  expect((await limited.rest('GET', '/readyz')).status).toBe(200);
+  await limited.stop();
+});
+
 describe('with a pipe as standard output', () => {
+  /** Makes about 2 MB of log. */
+  const FLOOD = { requests: Array(500).fill({ claims: { aud: Array(16).fill('a'.repeat(256)) } }) };
+  const UNLOGGED = { flags: ['--allow-unlogged'] };
+
   /** Serves the same deployment into a real pipe, as a shell or a container runtime gives. */
-  async function servePiped({ withStderr = false } = {}) {
+  async function servePiped({ withStderr = false, flags = [] as string[] } = {}) {
     await server.stop();
     const fifo = join(tempDir(), 'pipe');
     execFileSync('mkfifo', [fifo]);
@@ -138,7 +180,7 @@ describe('with a pipe as standard output', () => {
     });
     const writer = openSync(fifo, 'w');
     const { token, database } = server.deployment;
-    const args = [CLI, 'serve', '--pkcs11', uriOf(token), '--database', database, ...withFreePorts()];
+    const args = [CLI, 'serve', '--pkcs11', uriOf(token), '--database', database, ...withFreePorts(...flags)];
     const child = spawn(process.execPath, args, {
       env: environment(token.env),
       stdio: ['ignore', writer, withStderr ? writer : 'pipe'],
@@ -152,13 +194,19 @@ describe('with a pipe as standard output', () => {
     await expect.poll(listening).toBeDefined();
     piped.url = `http://${listening().http}`;
     await expect.poll(() => scrape(piped)).toMatchObject({ ready: 1 });
+    const post = async (path: string, body: object, credential = server.credential) => {
+      const init = {
+        method: 'POST',
+        headers: { authorization: `Bearer ${credential}` },
+        body: JSON.stringify(body),
+      };
+      return (await (await fetch(`${piped.url}/api/v1/${path}`, init)).json()) as any;
+    };
     return Object.assign(piped, {
-      /** Makes about 2 MB of log. */
+      post,
+      readiness: async () => (await fetch(`${piped.url}/readyz`)).text(),
       async flood() {
-        const requests = Array(500).fill({ claims: { aud: Array(16).fill('a'.repeat(256)) } });
-        const headers = { authorization: `Bearer ${server.credential}` };
-        const init = { method: 'POST', headers, body: JSON.stringify({ requests }) };
-        const { results } = (await (await fetch(`${piped.url}/api/v1/sign-batch`, init)).json()) as any;
+        const { results } = await post('sign-batch', FLOOD);
         expect(results.filter((result: any) => result.token)).toHaveLength(500);
         piped.signed += 500;
       },
@@ -167,8 +215,55 @@ describe('with a pipe as standard output', () => {
     });
   }
 
-  test('a reader that stalls stops no signing, and hears what it has missed', async () => {
+  test('JWTs wait for a slow reader, and are checked again when it has their lines', async () => {
     const piped = await servePiped();
+    const { token } = await piped.post('admin/clients', { name: 'waiting', scopes: ['sign'] });
+    const count = (event: string, client: string) =>
+      piped.logs.filter((line) => line.event === event && line.client === client).length;
+    let answered = 0;
+    const open = [server.credential, token].map((each) =>
+      piped.post('sign-batch', FLOOD, each).finally(() => answered++),
+    );
+    // It reads a little at a time, until both batches are being logged.
+    const sip = () => piped.reader.pause();
+    piped.reader.on('data', sip);
+    await expect
+      .poll(() => (piped.reader.resume(), count('jwt.signed', 'waiting')), { interval: 5 })
+      .toBeGreaterThan(0);
+    await piped.post('admin/clients/waiting/replace-credential', {});
+    expect(answered).toBeLessThan(2);
+
+    piped.reader.off('data', sip).resume();
+    const [kept, withheld] = await Promise.all(open);
+    expect([kept.results.filter((result: any) => result.token).length, withheld.code]).toEqual([
+      500,
+      'unauthenticated',
+    ]);
+    await expect
+      .poll(() => [count('jwt.signed', 'admin'), count('jwt.withheld', 'waiting')])
+      .toEqual([500, 500]);
+    await piped.stop();
+  });
+
+  test('a reader that stalls stops signing and readiness until it returns, and one that has gone for good', async () => {
+    const piped = await servePiped();
+    piped.reader.pause();
+    const { results } = await piped.post('sign-batch', FLOOD);
+    // The first lines may have fitted into the pipe.
+    expect(results.filter(({ error }: any) => error?.code === 'unavailable').length).toBeGreaterThan(400);
+    expect(await piped.readiness()).toContain('the log cannot be written');
+    piped.reader.resume();
+    await expect.poll(piped.readiness).toContain('"ready"');
+    await piped.flood();
+
+    piped.reader.destroy();
+    expect(await piped.post('sign', { claims: {} })).toMatchObject({ code: 'unavailable' });
+    expect(await piped.readiness()).toContain('the log cannot be written');
+    expect(await piped.stop()).toBe(0);
+  });
+
+  test('with --allow-unlogged a reader that stalls stops no signing, and hears what it has missed', async () => {
+    const piped = await servePiped(UNLOGGED);
     piped.reader.pause();
     while ((await piped.dropped()) === 0) await piped.flood();
     const dropped = await piped.dropped();
@@ -183,19 +278,19 @@ describe('with a pipe as standard output', () => {
   });
 
   test('a stalled reader of both outputs does not hold up the shutdown', async () => {
-    const piped = await servePiped({ withStderr: true });
+    const piped = await servePiped({ ...UNLOGGED, withStderr: true });
     piped.reader.pause();
     await piped.flood();
     expect(await piped.stop()).toBe(0);
   });
 
-  test('a reader that has gone stops neither signing nor the shutdown', async () => {
-    const piped = await servePiped();
+  test('with --allow-unlogged a reader that has gone stops neither signing nor the shutdown', async () => {
+    const piped = await servePiped(UNLOGGED);
     piped.reader.destroy();
     await piped.flood();
     await piped.flood();
     await expect.poll(piped.dropped).toBeGreaterThanOrEqual(1000);
     expect(await piped.stop()).toBe(0);
-    expect(piped.stderr.match(/cannot write the log.*EPIPE/g)).toHaveLength(1);
+    expect(piped.stderr.match(/the log cannot be written.*EPIPE/g)).toHaveLength(1);
   });
 });

@@ -31,6 +31,7 @@ test('counters start at 0, so that a rate sees their first step', async () => {
     'published_keys{key_set="default"}': 0,
   });
   expect(Object.keys(first)).not.toContain('active_key_age_seconds{key_set="default"}');
+  expect(Object.keys(first)).not.toContain('tls_expiry_timestamp_seconds');
 });
 
 test('signatures, refusals and latency are counted once each', async () => {
@@ -51,7 +52,7 @@ test('signatures, refusals and latency are counted once each', async () => {
     'sign_errors_total{code="unauthenticated"}': 1,
     'call_errors_total{code="invalid_argument"}': 0,
     'call_errors_total{code="unauthenticated"}': 2,
-    sign_duration_seconds_count: 1,
+    sign_duration_seconds_count: 2,
     'sign_duration_seconds_bucket{le="0.025"}': 0,
     'published_keys{key_set="default"}': 1,
     'jwks_bytes{key_set="default"}': JSON.stringify(await server.jwks()).length,
@@ -126,7 +127,7 @@ describe('Prometheus', () => {
 
   test('is served every series that the rules name, and the manual lists every metric', async () => {
     const { text } = await server.rest('GET', '/metrics');
-    const served = [...found(text, /^keyturn_\w+/gm)];
+    const served = [...found(text, /(?<=^|^# TYPE )keyturn_\w+/gm)];
     expect(served).toEqual(expect.arrayContaining([...found(rules, /keyturn_\w+/g)]));
     for (const [, name, label, values] of rules.matchAll(/(keyturn_\w+)\{(\w+)=~?"([^"]+)"/g))
       for (const value of values!.split('|')) expect(text).toContain(`${name}{${label}="${value}"}`);

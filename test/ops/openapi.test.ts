@@ -3,13 +3,15 @@ import { readdirSync } from 'node:fs';
 import { Ajv2020 } from 'ajv/dist/2020.js';
 import addFormats from 'ajv-formats';
 import { beforeAll, expect, test } from 'vitest';
-import { bindingsOf } from '../../src/server/rest/routes.js';
+import { bindingsOf } from '../../src/transports/http/routes.js';
+import { inSeconds, inputOf } from '../issuers/support.js';
 import { startServer, type TestServer } from '../support/server.js';
 import { importPair } from '../support/token-tools.js';
 
 const SETS = '/api/v1/admin/key-sets';
 const KEYS = '/api/v1/admin/signing-keys';
 const CLIENTS = '/api/v1/admin/clients';
+const JWTS = '/api/v1/admin/jwts';
 const EVENTS = '/api/v1/admin/audit-events';
 
 let server: TestServer;
@@ -41,6 +43,7 @@ function noteMembers(schema: any, value: any) {
   const { items, properties } = resolve(schema);
   if (items) for (const item of value) noteMembers(items, item);
   if (!properties) return;
+  if (!schema.$ref) return;
   const name = schema.$ref.split('/').pop();
   if (!seen.has(name)) seen.set(name, { present: new Set(), absent: new Set() });
   for (const member of Object.keys(properties)) {
@@ -64,13 +67,15 @@ async function call(verb: string, path: string, { body, options, status, ...para
   if (status) expect(answer.status, answer.text).toBe(status);
   else {
     expect(answer.status, answer.text).toBeLessThan(300);
-    if (body) expect(problemsOf(operation.requestBody.content['application/json'].schema, body)).toBeNull();
+    if (typeof body === 'object')
+      expect(problemsOf(operation.requestBody.content['application/json'].schema, body)).toBeNull();
     succeeded.add(`${verb} ${path}`);
   }
 
   const fallback = answer.status >= 400 ? operation.responses.default : undefined;
   const response = resolve(operation.responses[answer.status] ?? fallback);
-  if (answer.status >= 400) expect(response.description).toContain(`\`${answer.body.code}\` (${status})`);
+  if (answer.status >= 400 && !answer.body.error)
+    expect(response.description).toContain(`\`${answer.body.code}\` (${status})`);
   for (const name of Object.keys(document.components.headers).filter((each) => each !== 'cache-control'))
     if (answer.headers.has(name)) expect(Object.keys(response.headers)).toContain(name);
   if (!response.content) expect(answer.text).toBe('');
@@ -139,19 +144,44 @@ test('keys in every state, and signing', async () => {
   });
 
   await call('POST', '/api/v1/sign', { body: { claims: { sub: 'a', n: [1, null] }, ttl: '15m' } });
+  const { alg } = await call('GET', '/api/v1/signer');
+  await call('POST', '/api/v1/sign-jws', {
+    body: { signing_input: inputOf({ alg }, { exp: inSeconds(60) }) },
+  });
+  await call('POST', '/api/v1/sign-jws', { body: { protected_header: 'e30', payload: 'YQ==' }, status: 400 });
   await call('POST', '/api/v1/sign-batch', { body: { requests: [{ claims_json: '{}', ttl: 60 }, {}] } });
   await expect.poll(() => call('GET', `${KEYS}/{id}`, { id: expiring })).toHaveProperty('destroyed_at');
 });
 
+test('certificates, and keys that only verify', async () => {
+  const settings = { algorithm: 'ES256', certificate_subject: 'CN=a', certificate_headers: ['x5t#S256'] };
+  await call('POST', SETS, { body: { name: 'certified', ...settings } });
+  const { id, certificate_pem } = await call('POST', KEYS, { body: { key_set: 'certified' } });
+  await call('POST', `${KEYS}/{id}/csr`, { id, body: { subject: 'CN=b' } });
+  await call('POST', `${KEYS}/{id}/certificate`, { id, body: { certificate_pem } });
+  const public_key = { kty: 'AKP', alg: 'ML-DSA-44', pub: Buffer.alloc(1312, 1).toString('base64url') };
+  await call('POST', `${KEYS}/publish`, { body: { key_set: 'certified', public_key } });
+  await call('GET', '/sets/{key_set}/.well-known/jwks.json', { key_set: 'certified' });
+});
+
 test('clients, the audit trail and the status', async () => {
-  const policy = { audiences: ['api'], max_ttl: '5m', rate_limit: 0.001, fixed_claims: { tier: 1 } };
+  const policy = {
+    audiences: ['api'],
+    max_ttl: '5m',
+    rate_limit: 0.001,
+    fixed_claims: { tier: 1 },
+    claim_values: { scope: ['read'] },
+  };
   const body = { name: 'login', scopes: ['sign'], policy, expires_at: '2999-01-01T00:00:00Z' };
   const { token } = await call('POST', CLIENTS, { body });
   const options = { credential: token };
   await call('POST', '/api/v1/sign', { body: { claims: { aud: 'api' } }, options });
   await call('POST', '/api/v1/sign', { body: { claims: { aud: 'api' } }, options, status: 429 });
   await call('POST', CLIENTS, { body, status: 409 });
-  await call('POST', CLIENTS, { body: { name: 'mesh', scopes: ['read'], certificate_name: 'mesh.example' } });
+  const identity = { issuer: 'https://ci.example', subject: 'job' };
+  await call('POST', CLIENTS, {
+    body: { name: 'mesh', scopes: ['read'], certificate_name: 'mesh.example', identity },
+  });
   await call('PATCH', `${CLIENTS}/{id}`, { id: 'mesh', body: { policy: { max_ttl: null } } });
   await call('POST', `${CLIENTS}/{id}/replace-credential`, { id: 'login', body: { overlap: '1h' } });
   await call('GET', `${CLIENTS}/{id}`, { id: 'login' });
@@ -161,6 +191,23 @@ test('clients, the audit trail and the status', async () => {
   await call('GET', '/api/v1/whoami');
   await call('GET', '/api/v1/admin/status');
   await call('GET', EVENTS, { 'pagination[per_page]': 1000 });
+});
+
+test('the ledger', async () => {
+  await call('PATCH', `${CLIENTS}/{id}`, { id: 'admin', body: { scopes: ['sign', 'verify', 'admin'] } });
+  await server.admin('POST', 'key-sets', { name: 'recording' });
+  const { id, kid } = await server.activeKey({ key_set: 'recording' });
+  await call('PATCH', `${SETS}/{name}`, { name: 'recording', body: { record_jwts: true } });
+  await call('GET', `${KEYS}/{id}`, { id });
+  const { token } = await server.sign({ sub: 'ann', aud: 'api' }, { key_set: 'recording' });
+  const signing_input = inputOf({ alg: 'ES256', kid }, { exp: inSeconds(600) });
+  await server.ok('POST', '/api/v1/sign-jws', { key_set: 'recording', signing_input });
+  for (const body of [{ token, audience: 'api' }, { token: 'junk' }])
+    await call('POST', '/api/v1/verify', { body });
+  await call('POST', '/api/v1/introspect', { body: `token=${token}` });
+  await call('POST', `${JWTS}/revoke`, { body: { sub: 'ann', reason: 'a test' } });
+  const { meta } = await call('GET', JWTS, { 'pagination[per_page]': 1 });
+  await call('GET', JWTS, { cursor: meta.next_cursor, 'filter[key_set]': 'recording' });
 });
 
 test('every query parameter that a list documents is taken', async () => {
@@ -199,7 +246,8 @@ test('every route of the proto is documented, and has answered above', async () 
   const routes = modules
     .flatMap((module) => Object.values<any>(module).filter(({ kind }) => kind === 'service'))
     .flatMap(({ methods }) => methods.flatMap(bindingsOf))
-    .map(({ verb, path }) => `${verb} ${path}`);
+    .map(({ verb, path }) => `${verb} ${path}`)
+    .concat('POST /api/v1/introspect');
   expect(new Set(operations().map(({ verb, path }) => `${verb} ${path}`))).toEqual(new Set(routes));
   expect(succeeded).toEqual(new Set(routes));
   expect(new Set(operations().map(({ operation }) => operation.operationId)).size).toBe(routes.length);
@@ -207,7 +255,8 @@ test('every route of the proto is documented, and has answered above', async () 
 
 test('every member has been seen, and each optional one has also been missed', () => {
   for (const [name, { properties, required }] of Object.entries<any>(document.components.schemas)) {
-    if (!required) continue;
+    // Its count is missed only when the database fails at one moment, which the ledger's tests bring about.
+    if (!required || name === 'RevokeJwtsResponse') continue;
     const members = Object.keys(properties);
     const optional = members.filter((member) => !required.includes(member));
     expect.soft(seen.get(name), name).toEqual({ present: new Set(members), absent: new Set(optional) });

@@ -68,24 +68,22 @@ beforeAll(async () => {
   await serve();
 });
 
-test('until the provider answers, its JWTs are unavailable and credentials work', async () => {
-  const outages: RequestListener[] = [
-    (request) => request.socket.destroy(),
-    (_request, response) => response.writeHead(500).end(),
-    (_request, response) => response.end('<html>'),
-    (_request, response) => response.end('{"keys":1}'),
-  ];
-  for (answer of outages) {
-    const { status, body, headers } = await whoAmI(await jwtOf());
-    expect([status, headers.get('retry-after')]).toEqual([503, '1']);
+test('until the provider answers, its JWTs are unavailable, it is seldom asked, and credentials work', async () => {
+  let fetches = 0;
+  answer = (_request, response) => (fetches++, response.writeHead(500).end());
+  const [jwt, started] = [await jwtOf(), performance.now()];
+  for (let call = 0; call < 100; call++) {
+    const { status, body, headers } = await whoAmI(jwt);
+    expect([status, Number(headers.get('retry-after')) >= 1]).toEqual([503, true]);
     expect(body.message).toContain("cannot fetch the identity provider's JWKS");
-    expect((await whoAmI(server.credential)).status).toBe(200);
   }
+  expect(fetches).toBeLessThanOrEqual(1 + (performance.now() - started) / 1000);
+  expect((await whoAmI(server.credential)).status).toBe(200);
   answer = provider;
-  expect((await whoAmI(await jwtOf())).status).toBe(200);
+  await expect.poll(async () => (await whoAmI(jwt)).status, { timeout: 60_000 }).toBe(200);
   // Its keys are kept.
-  answer = outages[0]!;
-  expect((await whoAmI(await jwtOf())).status).toBe(200);
+  answer = (request) => request.socket.destroy();
+  expect((await whoAmI(await jwtOf({ jti: 'new' }))).status).toBe(200);
   answer = provider;
 });
 
@@ -159,9 +157,21 @@ test('a reader changes nothing', async () => {
   );
 });
 
-test('the claim may be nested, or have dots in its name', async () => {
-  await serve({ '--oidc-scope-claim': 'realm.roles' });
-  for (const claims of [{ realm: { roles: ['help desk'] } }, { 'realm.roles': ['help desk'] }])
+test.each([{ _claim_names: { groups: 'src1' } }, { hasgroups: true }])(
+  '%j says that the groups were left out',
+  async (claims) => {
+    const { status, body } = await whoAmI(await jwtOf({ groups: undefined, ...claims }));
+    expect([status, body.message]).toEqual([403, expect.stringContaining('left the claim "groups" out')]);
+  },
+);
+
+test('there may be several claims, nested or with dots in their names', async () => {
+  await serve({ '--oidc-scope-claim': 'realm.roles, roles' });
+  for (const claims of [
+    { realm: { roles: ['help desk'] } },
+    { 'realm.roles': ['help desk'] },
+    { roles: [{ value: 'help desk' }] },
+  ])
     expect((await whoAmI(await jwtOf(claims))).body.scopes).toEqual(['read']);
 });
 
@@ -199,7 +209,13 @@ test("nor do they if the flags name Keyturn's own issuer and JWKS", async () => 
 
 describe('the flags', () => {
   const flags = {
-    ...{ listen: '127.0.0.1:0', grpcListen: 'off', publicListen: 'off', kubernetesSocket: 'off' },
+    ...{
+      listen: '127.0.0.1:0',
+      grpcListen: 'off',
+      publicListen: 'off',
+      probeListen: 'off',
+      kubernetesSocket: 'off',
+    },
     ...{ oidcIssuer: 'https://id.example', oidcAudience: AUDIENCE, oidcJwksUrl: 'https://id.example/jwks' },
     ...{ oidcScopeClaim: 'groups', oidcScopeMap: 'security=admin' },
   };

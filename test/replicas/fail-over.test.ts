@@ -1,4 +1,6 @@
-import { expect, test } from 'vitest';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { expect, onTestFinished, test } from 'vitest';
+import { Store } from '../../src/store/store.js';
 import { run } from '../support/cli.js';
 import { FaultModule } from '../support/fault-module.js';
 import { Postgres, postgresProgram, query } from '../support/postgres.js';
@@ -102,4 +104,18 @@ test('and so is one that fails because PostgreSQL is restarted, while an older k
   await expect.poll(() => server.events('key.abandoned')).toHaveLength(1);
   await server.stop();
   expect(await objectsIn(token)).toEqual(halvesOf([older.object_id]));
+});
+
+test('changes that queue for a connection do not move to a former primary that takes writes', async () => {
+  const [primary, former] = await Promise.all([Postgres.create(), Postgres.create()]);
+  await (await Store.open(former.url())).close();
+  const hosts = `${primary.port},127.0.0.1:${former.port}`;
+  const store = await Store.open(primary.url().replace(`${primary.port}`, hosts));
+  onTestFinished(() => store.close());
+  const keepBusy = async (transaction) => {
+    for (let second = 0; second < 8; second++) await Promise.all([transaction.clients(), sleep(1000)]);
+  };
+  const [holding, queued] = [store.write(keepBusy), store.write(async () => undefined)];
+  await expect(queued).rejects.toMatchObject({ code: 'unavailable' });
+  await holding;
 });

@@ -1,7 +1,7 @@
 import { copyFileSync, readFileSync, readdirSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
-import { backUp } from '../../src/store/backup.js';
+import { backUp } from '../../src/store/sqlite/backup.js';
 import { tempDir } from '../support/cleanup.js';
 import { CLI, keyturn, run } from '../support/cli.js';
 import { startServer } from '../support/server.js';

@@ -1,12 +1,14 @@
 import { readFileSync } from 'node:fs';
 import { CamelCasePlugin, type RootOperationNode } from 'kysely';
 import { beforeAll, beforeEach, describe, expect, test } from 'vitest';
-import { createSet, deleteSet } from '../../src/core/key-sets.js';
-import { activate, markDestroyed, publish, revoke } from '../../src/core/lifecycle.js';
-import { withKeys } from '../../src/core/ring.js';
-import { DEFAULT_SETTINGS } from '../../src/core/settings.js';
+import { createSet, deleteSet } from '../../src/core/keys/key-sets.js';
+import { activate, markDestroyed, addPending, addRetired, revoke } from '../../src/core/keys/lifecycle.js';
+import { withKeys } from '../../src/core/keys/ring.js';
+import { NO_LIMITS } from '../../src/core/callers/policy.js';
+import { DEFAULT_SETTINGS } from '../../src/core/keys/settings.js';
 import { openBackend } from '../../src/store/open.js';
-import { Reader, type EventFilter, type KeyFilter } from '../../src/store/reader.js';
+import type { EventFilter } from '../../src/store/lists.js';
+import { Reader, type KeyFilter } from '../../src/store/reader.js';
 import { Store } from '../../src/store/store.js';
 import { onCleanup } from '../support/cleanup.js';
 import { keyturn, run } from '../support/cli.js';
@@ -37,8 +39,14 @@ describe.each(['SQLite', 'PostgreSQL'])('%s', (dialect) => {
   test('rings and clients come back as they went in', async () => {
     const ring = await addKeys(store, "o'; drop table clients; --", 'ключ 🔑');
     const fixedClaims = { snake_case: { camelCase: [1.5, null, '\0'] } };
-    const policy = { keySets: [], audiences: ['a*'], subjects: [], maxTtl: 5, fixedClaims, rateLimit: 0.5 };
-    const saved = client('é', { policy, expiresAt: Date.UTC(9999, 0), certificateName: 'spiffe://x' });
+    const limits = { audiences: ['a*'], maxTtl: 5, fixedClaims, rateLimit: 0.5, claimValues: { a_b: ['c'] } };
+    const policy = { ...NO_LIMITS, ...limits };
+    const saved = client('é', {
+      policy,
+      expiresAt: Date.UTC(9999, 0),
+      certificateName: 'spiffe://x',
+      identity: { issuer: 'https://é', subject: 'a"b' },
+    });
     await store.write((transaction) => transaction.saveClient(undefined, saved));
     expect(await ringOf(store)).toStrictEqual(ring);
     expect(await store.read((reader) => reader.clients())).toStrictEqual([saved]);
@@ -55,7 +63,7 @@ describe.each(['SQLite', 'PostgreSQL'])('%s', (dialect) => {
   test('a transaction that fails leaves nothing', async () => {
     const failed = store.write(async (transaction) => {
       const ring = await transaction.ring('default');
-      await transaction.saveRing(ring, publish(ring, pair('a'), { now: 1, staleness: 0 }));
+      await transaction.saveRing(ring, addPending(ring, pair('a'), { now: 1, staleness: 0 }));
       await transaction.addIntent(intent('i'));
       throw new Error('changed my mind');
     });
@@ -96,7 +104,7 @@ describe.each(['SQLite', 'PostgreSQL'])('%s', (dialect) => {
   test('writers on several connections take turns', async () => {
     const stores = [store, await open(location), await open(location)];
     const count = (writer: Store) =>
-      edit(writer, (ring, now) => publish(ring, pair(`k${ring.keys.length}`), now));
+      edit(writer, (ring, now) => addPending(ring, pair(`k${ring.keys.length}`), now));
     await Promise.all(stores.flatMap((writer) => Array.from({ length: 5 }, () => count(writer))));
     const { revision, rings } = await store.poll(-1);
     expect(revision).toBe(15);
@@ -131,15 +139,66 @@ describe.each(['SQLite', 'PostgreSQL'])('%s', (dialect) => {
     expect((await store.poll(4)).clients).toEqual([]);
   });
 
+  test('a client is read again only if it has changed, by whatever hand', async () => {
+    const other = await open(location);
+    const [a, b, c] = ['a', 'b', 'c'].map((name) => client(name));
+    for (const each of [a, b, c]) await other.write((transaction) => transaction.saveClient(undefined, each));
+    const [first] = (await store.poll(-1)).clients!;
+    await other.write((transaction) => transaction.saveClient(c, undefined));
+    for (const name of ['x', 'y']) {
+      await raw(location, `update clients set name = '${name}' where id = '${b!.id}'`);
+      const { clients } = await store.poll(-1);
+      expect(clients).toEqual([a, { ...b, name }]);
+      expect(clients![0]).toBe(first);
+    }
+    const undone = store.write(async (transaction) => {
+      await transaction.saveClient(a, { ...a!, name: 'undone' });
+      throw new Error((await transaction.clients())[0]!.name);
+    });
+    await expect(undone).rejects.toThrow('undone');
+    expect((await store.poll(-1)).clients![0]).toEqual(a);
+  });
+
+  test('reading everything takes as many queries for many sets as for one', async () => {
+    const backend = await openBackend(location);
+    onCleanup(() => backend.close());
+    const queries = async () => {
+      let count = 0;
+      const spy = {
+        transformQuery: ({ node }: any) => node,
+        transformResult: async ({ result }: any) => (count++, result),
+      };
+      const { rings } = await new Reader(backend.db.withPlugin(spy)).changesSince(-1);
+      return [rings.map(({ keys }) => keys.map(({ kid }) => kid).join()).join(' '), count];
+    };
+    await addKeys(store, 'a', 'b');
+    const [, count] = await queries();
+    for (const name of ['c', 'd']) {
+      const ring = addPending(createSet(name, name, {}, 1), pair(name), { now: 1, staleness: 0 });
+      await store.write((transaction) => transaction.saveRing(undefined, ring));
+    }
+    expect(await queries()).toEqual(['a,b c d', count]);
+  });
+
   test('a final key leaves its ring once there is nothing to destroy, and its row stays', async () => {
     await addKeys(store, 'destroyed', 'waiting');
-    await edit(store, (ring, now) => publish(ring, { ...pair('adopted'), adopted: true }, now));
+    await edit(store, (ring, now) => addPending(ring, { ...pair('adopted'), adopted: true }, now));
     await edit(store, (ring, now) =>
       ring.keys.reduce((next, key) => revoke(next, key, now, null, false), ring),
     );
     await edit(store, (ring, now) => markDestroyed(ring, ring.keys[0]!.id, now));
     expect((await ringOf(store)).keys.map(({ kid }) => kid)).toEqual(['waiting']);
     expect((await store.read((reader) => reader.key('kid', 'destroyed')))?.key.state).toBe('revoked');
+  });
+
+  test('a key keeps its certificate, and that it only verifies', async () => {
+    const certificate = {
+      members: { x5c: ['AA==', 'AQ=='], x5t: 'a', 'x5t#S256': 'b' },
+      notAfter: 253_402_300_799_000,
+    };
+    const foreign = { ...pair('foreign'), adopted: true, verifyOnly: true, certificate };
+    await edit(store, (ring, now) => addRetired(ring, foreign, now));
+    expect((await ringOf(store)).keys).toMatchObject([foreign]);
   });
 
   test("a deleted set's name is free again", async () => {
@@ -226,7 +285,7 @@ describe.each(['SQLite', 'PostgreSQL'])('%s', (dialect) => {
   test('processes that start together migrate once', async () => {
     const fresh = await newLocation();
     await Promise.all(Array.from({ length: 4 }, () => open(fresh)));
-    expect(await raw(fresh, 'select version from keyturn_schema')).toEqual([{ version: 1 }]);
+    expect(await raw(fresh, 'select version from keyturn_schema')).toEqual([{ version: 2 }]);
 
     const env = { KEYTURN_DATABASE: await newLocation() };
     const runs = await Promise.all([1, 2, 3].map(() => keyturn(['init'], { env })));
@@ -256,6 +315,10 @@ describe.each(['SQLite', 'PostgreSQL'])('%s', (dialect) => {
     expect(await list({})).not.toMatch(/sort|b-tree/i);
     expect(await list({ state: 'pending' })).toContain('signing_keys_by_state');
     expect(await list({ kid: 'live' })).toContain('signing_keys_kid');
-    expect(await plan((reader) => reader.listEvents({}, paging(1, 10)))).toContain('audit_events_by_age');
+    // Of a page that is empty, since another reads its details last.
+    const events = (filter: EventFilter) => plan((reader) => reader.listEvents(filter, paging(1, 10)));
+    expect(await events({ since: 20_000 })).toContain('audit_events_by_age');
+    expect(await events({ actor: 'rare' })).toContain('audit_events_by_actor');
+    expect(await events({ action: 'key.revoked' })).toContain('audit_events_by_action');
   });
 });

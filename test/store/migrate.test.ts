@@ -1,5 +1,5 @@
 import { beforeAll, expect, test } from 'vitest';
-import { backUp } from '../../src/store/backup.js';
+import { backUp } from '../../src/store/sqlite/backup.js';
 import { transfer } from '../../src/store/transfer.js';
 import { keyturn, run } from '../support/cli.js';
 import { Postgres, postgresProgram } from '../support/postgres.js';
@@ -45,7 +45,12 @@ test('a service moves to PostgreSQL, and through pg_dump, with its keys and cred
   const again = startServer({ deployment: server.deployment });
   await expect(again).rejects.toThrow(/ended with 78: .* was moved to PostgreSQL/);
   await expect(transfer(database, restored)).rejects.toThrow(/was moved/);
-  await raw(database, 'update service_state set moved_at = null');
+  const undo = ['recover', 'undo-migrate', '--database', database];
+  expect(await keyturn(undo)).toMatchObject({ code: 1, stderr: expect.stringContaining('pass --yes') });
+  expect(await keyturn([...undo, '--yes'])).toMatchObject({
+    code: 0,
+    stdout: 'The file can be served again.\n',
+  });
   expect(await stateOf(database)).toStrictEqual(original);
 
   const dump = await run(postgresProgram('pg_dump'), [url]);

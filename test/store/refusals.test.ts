@@ -1,27 +1,11 @@
-import { existsSync, readFileSync, readdirSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { existsSync, readFileSync, readdirSync, statSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { ConfigError } from '../../src/core/errors.js';
-import { createPool } from '../../src/store/postgres-connections.js';
-import { isUrl, parseUrl } from '../../src/store/postgres-url.js';
-import { Store } from '../../src/store/store.js';
-import { certificate } from '../support/certificates.js';
+import { isUrl } from '../../src/store/postgres/url.js';
 import { tempDir } from '../support/cleanup.js';
 import { keyturn } from '../support/cli.js';
 import { PASSWORD, Postgres } from '../support/postgres.js';
-import { client, newFile, open, raw } from './support.js';
-
-/** The message with which the location is refused. `lasting` is whether a restart would be in vain. */
-async function refusal(location: string, lasting = true) {
-  const error = await Store.open(location).then(
-    (store) => store.close(),
-    (reason) => reason,
-  );
-  expect(error).toBeInstanceOf(Error);
-  expect(error instanceof ConfigError, error.message).toBe(lasting);
-  expect(error.message).not.toMatch(/hunter2|secret/);
-  return error.message;
-}
+import { client, newFile, open, raw, refusal } from './support.js';
 
 describe('a SQLite file', () => {
   test('that is missing is not made', async () => {
@@ -53,39 +37,6 @@ describe('a SQLite file', () => {
     (path) => expect(isUrl(path)).toBe(false),
   );
 });
-
-// These are only parsed: nothing connects.
-test.each([
-  ['mysql://u:hunter2@db/k', /must start with postgres:/],
-  ['postgres:/u:hunter2@db/k', /must start with postgres:/],
-  ['"postgres://u:hunter2@db/k"', /must start with postgres:/],
-  ['u:hunter2/x@db/k', /must start with postgres:/],
-  ['host=db password=hunter2', /must start with postgres:/],
-  ['db.example.com:6000/keyturn', /must start with postgres:/],
-  [':memory:', /with \.\//],
-  ['postgres://u:hunter2@db:99999/k', /check its port/],
-  ['postgres://u:hunter2@db/k?port=x', /has a port/],
-  ['postgres://u:1/hunter2@db/k', /percent-encode/],
-  ['postgres://u:1#hunter2@db/k', /percent-encode/],
-  ['postgres://u:hunter2%ff@db/k', /percent-encode/],
-  ['postgres://db/k;password=hunter2', /malformed/],
-  ['postgres://db/k?sslmode=require?password=hunter2', /malformed/],
-  ['postgres://u:1?hunter2=x@db/k', /has a parameter that/],
-  ['postgres://db/k?password=a&hunter2', /has a parameter that/],
-  ['postgres://u:hunter2@db/k?ssl-mode=require', /parameter \("ssl-mode"\)/],
-  ['postgres://u:hunter2@db/k?sslmode=on', /sslmode \("on"\)/],
-  ['postgres://u:hunter2@/k', /names no host/],
-])('%s is refused, without its password', (location, message) => {
-  expect(isUrl(location)).toBe(true);
-  expect(() => parseUrl(location)).toThrow(message);
-  expect(() => parseUrl(location)).not.toThrow(/hunter2/);
-});
-
-test.each([
-  ['postgresql://u:p@ss@[::1]:6000/k', 'postgres://u:***@[::1]:6000/k'],
-  ['postgres://db/k?user=u&password=hunter2&port=6000', 'postgres://db:6000/k'],
-  ['postgres://u:hunter2@/k?host=/run/db', 'postgres:///run/db/k'],
-])('%s is shown as %s', (location, name) => expect(parseUrl(location).name).toBe(name));
 
 describe('PostgreSQL', () => {
   let postgres: Postgres;
@@ -147,36 +98,6 @@ describe('PostgreSQL', () => {
       expect(ended.code).not.toBe(0);
       expect(ended.stdout + ended.stderr).not.toContain(PASSWORD);
     }
-  });
-
-  test('TLS is verified, and each fault in it is named', async () => {
-    const { key, cert, certFile } = certificate('test', undefined, 'IP:127.0.0.1');
-    postgres.writeFile('server.key', key);
-    postgres.writeFile('server.crt', cert);
-    const hba_file = postgres.writeFile('tls.conf', 'hostssl all all all scram-sha-256\n');
-    await postgres.restart({ ssl: 'on', hba_file });
-
-    const trusting = `${url}?sslmode=verify-full&sslrootcert=${certFile}`;
-    for (const good of [trusting, `${url}?sslmode=no-verify`]) await open(good);
-    expect(await refusal(url)).toMatch(/no encryption; check the user, sslmode/);
-    expect(await refusal(`${url}?sslmode=require`)).toMatch(/self.signed certificate.*sslrootcert/);
-    expect(await refusal(trusting.replace('127.0.0.1', 'localhost'))).toMatch(/does not match.*host name/);
-    expect(await refusal(`${trusting}.missing`)).toMatch(/cannot read the file of sslrootcert.*\.missing/);
-    expect(await refusal(`${trusting}&sslcert=${certFile}&sslkey=${certFile}`)).toMatch(
-      /TLS set-up was refused.*sslkey/,
-    );
-
-    // The pool replaces a broken connection for whoever waits, outside any caller's reach.
-    const pool = createPool(`${trusting}&application_name=steady&options=-c%20search_path=elsewhere`);
-    const [broken, ...others] = await Promise.all(Array.from({ length: 6 }, () => pool.connect()));
-    const waiting = pool.connect();
-    rmSync(certFile);
-    await expect(broken!.query('select pg_terminate_backend(pg_backend_pid())', [])).rejects.toThrow();
-    broken!.release();
-    const settings = `select current_setting('application_name') as name, current_setting('search_path') as path`;
-    expect((await (await waiting).query(settings, [])).rows).toEqual([{ name: 'steady', path: 'elsewhere' }]);
-    for (const connection of [await waiting, ...others]) connection.release();
-    await pool.end();
   });
 
   test('a server that is down, or a standby, is an outage and confirms no view', async () => {

@@ -1,17 +1,21 @@
 import { randomUUID } from 'node:crypto';
 import { join } from 'node:path';
 import Sqlite from 'better-sqlite3';
+import { expect } from 'vitest';
+import { ConfigError } from '../../src/core/errors.js';
 import { systemAuthor } from '../../src/core/audit.js';
-import type { Client } from '../../src/core/clients.js';
-import { publish } from '../../src/core/lifecycle.js';
+import type { Client } from '../../src/core/callers/clients.js';
+import { addPending } from '../../src/core/keys/lifecycle.js';
 import type { PageRequest } from '../../src/core/paging.js';
-import type { KeyPair, Ring } from '../../src/core/ring.js';
-import type { Moment } from '../../src/core/timing.js';
+import type { KeyPair, Ring } from '../../src/core/keys/ring.js';
+import type { Moment } from '../../src/core/clock.js';
 import { Store } from '../../src/store/store.js';
 import { onCleanup, tempDir } from '../support/cleanup.js';
 import { query } from '../support/postgres.js';
 
 export const AUTHOR = systemAuthor('init');
+
+export const asker = (id = 'test') => ({ caller: { id }, gone: (): Error | undefined => undefined });
 
 export const newFile = () => join(tempDir(), 'keyturn.db');
 
@@ -19,6 +23,18 @@ export async function open(location: string) {
   const store = await Store.open(location, { create: true });
   onCleanup(() => store.close());
   return store;
+}
+
+/** The message with which the location is refused. `lasting` is whether a restart would be in vain. */
+export async function refusal(location: string, lasting = true) {
+  const error = await Store.open(location).then(
+    (store) => store.close(),
+    (reason) => reason,
+  );
+  expect(error).toBeInstanceOf(Error);
+  expect(error instanceof ConfigError, error.message).toBe(lasting);
+  expect(error.message).not.toMatch(/hunter2|secret/);
+  return error.message;
 }
 
 /** Runs SQL behind the store's back, in either database. */
@@ -38,11 +54,28 @@ export function pair(kid: string): KeyPair {
   const id = randomUUID();
   const names = { objectId: id.replaceAll('-', ''), objectLabel: `label-${kid}` };
   const publicKey = { kty: 'OKP', crv: 'Ed25519', x: kid } as const;
-  return { id, kid, thumbprint: `print-${kid}`, algorithm: 'EdDSA', publicKey, ...names, adopted: false };
+  return {
+    id,
+    kid,
+    thumbprint: `print-${kid}`,
+    algorithm: 'EdDSA',
+    publicKey,
+    ...names,
+    adopted: false,
+    verifyOnly: false,
+    certificate: null,
+  };
 }
 
 export function client(name: string, fields: Partial<Client> = {}): Client {
-  const profile = { name, scopes: ['sign'] as const, policy: null, expiresAt: null, certificateName: null };
+  const profile = {
+    name,
+    scopes: ['sign'] as const,
+    policy: null,
+    expiresAt: null,
+    certificateName: null,
+    identity: null,
+  };
   const hashes = { credentialHash: `hash-${name}`, previousHash: null, previousExpiresAt: null };
   return { id: randomUUID(), ...profile, ...hashes, createdAt: 1, updatedAt: 1, ...fields };
 }
@@ -61,7 +94,7 @@ export function edit(store: Store, change: (ring: Ring, moment: Moment) => Ring,
 }
 
 export function addKeys(store: Store, ...kids: string[]) {
-  return edit(store, (ring, moment) => kids.reduce((next, kid) => publish(next, pair(kid), moment), ring));
+  return edit(store, (ring, moment) => kids.reduce((next, kid) => addPending(next, pair(kid), moment), ring));
 }
 
 export const ringOf = (store: Store) => store.read((reader) => reader.ring('default'));

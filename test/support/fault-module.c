@@ -1,10 +1,12 @@
 // A PKCS#11 module that passes calls on to another one, and misbehaves as its control file says.
 // fault-module.ts steers it, and defines SETTINGS, EACH_CALL and HOOK_FIELDS so that both sides share one layout.
+#include <ctype.h>
 #include <dlfcn.h>
 #include <fcntl.h>
 #include <p11-kit/pkcs11.h>
 #include <signal.h>
 #include <stdatomic.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
@@ -19,6 +21,8 @@ typedef struct { atomic_int HOOK_FIELDS; } Hook;
 static struct { atomic_int SETTINGS; Hook hooks[CALL_COUNT]; } *control;
 static CK_FUNCTION_LIST *real, wrapped;
 static atomic_int sessionEpoch, logoutEpoch, openSessions, loggedIn;
+
+#include "imitations.h"
 
 // Uses up one of a number of times. A negative number never runs out.
 static int take(atomic_int *times) {
@@ -137,7 +141,7 @@ static CK_RV my_C_GetMechanismList(CK_SLOT_ID slot, CK_MECHANISM_TYPE *list, CK_
   ENTER(C_GetMechanismList, 0);
   rv = real->C_GetMechanismList(slot, list, count);
   for (CK_ULONG i = 0; rv == CKR_OK && list && control->lacksMechanism && i < *count; i++) {
-    if (list[i] == (CK_ULONG)control->lacksMechanism) list[i] = list[--*count];
+    if (list[i] == (CK_ULONG)(control->lacksMechanism < 0 ? 0 : control->lacksMechanism)) list[i] = list[--*count];
   }
   return after(hook, rv);
 }
@@ -234,12 +238,9 @@ static void shorten(CK_BYTE *signature, CK_ULONG *size, int halves) {
   memmove(signature, signature + 1, --*size);
 }
 
-static _Thread_local CK_MECHANISM_TYPE signingWith;
-
 static CK_RV my_C_SignInit(CK_SESSION_HANDLE session, CK_MECHANISM *mechanism, CK_OBJECT_HANDLE key) {
   ENTER(C_SignInit, session);
-  signingWith = mechanism->mechanism;
-  if (control->crashesOnMechanism && signingWith == (CK_ULONG)control->crashesOnMechanism) crash();
+  if (control->crashesOnMechanism && mechanism->mechanism == (CK_ULONG)control->crashesOnMechanism) crash();
   return after(hook, real->C_SignInit(session, mechanism, key));
 }
 
@@ -250,6 +251,7 @@ static CK_RV my_C_Sign(CK_SESSION_HANDLE session, CK_BYTE *data, CK_ULONG dataSi
   CK_RV rv = real->C_Sign(session, data, dataSize, signature, size);
   if (injected != CKR_OK) return injected;
   if (rv == CKR_OK && signature) {
+    CK_MECHANISM_TYPE signingWith = STATE(session).mechanism;
     if (take(&control->corruptSignatures)) signature[*size - 2] ^= 1;
     if (control->shortSignatures && signingWith != CKM_EDDSA) shorten(signature, size, signingWith == CKM_ECDSA);
   }
@@ -264,6 +266,12 @@ static CK_RV my_C_Sign(CK_SESSION_HANDLE session, CK_BYTE *data, CK_ULONG dataSi
 PASS(C_GetSessionInfo, (CK_SESSION_HANDLE session, CK_SESSION_INFO *info), session, info)
 PASS(C_GenerateRandom, (CK_SESSION_HANDLE session, CK_BYTE *bytes, CK_ULONG size), session, bytes, size)
 PASS(C_FindObjectsInit, (CK_SESSION_HANDLE session, CK_ATTRIBUTE *template, CK_ULONG count), session, template, count)
+PASS(C_CreateObject, (CK_SESSION_HANDLE session, CK_ATTRIBUTE *template, CK_ULONG count, CK_OBJECT_HANDLE *object),
+     session, template, count, object)
+PASS(C_UnwrapKey,
+     (CK_SESSION_HANDLE session, CK_MECHANISM *mechanism, CK_OBJECT_HANDLE under, CK_BYTE *wrapped, CK_ULONG size,
+      CK_ATTRIBUTE *template, CK_ULONG count, CK_OBJECT_HANDLE *key),
+     session, mechanism, under, wrapped, size, template, count, key)
 PASS(C_DestroyObject, (CK_SESSION_HANDLE session, CK_OBJECT_HANDLE object), session, object)
 
 static CK_RV my_C_Finalize(void *reserved) {
@@ -281,7 +289,7 @@ __attribute__((constructor)) static void load(void) {
   void *library = dlopen(target, RTLD_NOW | RTLD_LOCAL);
   if (control == MAP_FAILED || !library) return;
   ((CK_C_GetFunctionList)dlsym(library, "C_GetFunctionList"))(&real);
-  wrapped = *real;
+  wrapped = *(real = imitating(real));
 #define WRAP(call) wrapped.call = my_##call;
   EACH_CALL(WRAP)
 }

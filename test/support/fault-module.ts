@@ -28,7 +28,7 @@ const DIALECTS = {
   statedSessionLimit: 0,
   /** A CKA_ number that key generation does not know. */
   refuseAttribute: 0,
-  /** A CKM_ number that the token does not list. */
+  /** A CKM_ number that the token does not list, or -1 for CKM_RSA_PKCS_KEY_PAIR_GEN, which is 0. */
   lacksMechanism: 0,
   /** A CKM_ number with which signing ends the process. */
   crashesOnMechanism: 0,
@@ -42,6 +42,39 @@ const DIALECTS = {
   vagueRejection: false,
   /** No flag tells of wrong PINs, or of the lock. */
   hidesPinCount: false,
+
+  // The rest are in imitations.h.
+  /** The mechanisms that take a digest are refused. */
+  hashingOnly: false,
+  unlistedDigestMechanisms: false,
+  unlistedPss: false,
+  cannotGenerate: false,
+  /** A P-521 point comes behind 04 85. */
+  shortPointHeader: false,
+  /** A key that has signed cannot be destroyed by the same process. */
+  holdsUsedKeys: false,
+  /** Ed25519 fails with room to spare for its signature. */
+  exactOutput: false,
+  /** Ed25519 must be asked for as `edwards25519`. */
+  curveByName: false,
+  /** A search with a key type finds nothing. */
+  noSearchByType: false,
+  /** CKA_UNWRAP in an RSA template, even as false, makes a wrap key. */
+  unwrapMakesWrapKey: false,
+  /** With a CKA_ID of other than two bytes, a generation fails and leaves its key. */
+  shortIdsOnly: false,
+  namedYubico: false,
+  labelIsId: false,
+  /** A search that has a CKA_ID passes over the label. */
+  searchesByIdAlone: false,
+  /** A search for certificates is refused. */
+  noCertificates: false,
+  /** A search for every certificate never runs out. */
+  endlessCertificates: false,
+  /** A CKA_ID must be letters and digits. */
+  textIdsOnly: false,
+  loginPerSession: false,
+  mlDsa: false,
 };
 
 const CALLS = [
@@ -59,6 +92,8 @@ const CALLS = [
   'C_FindObjects',
   'C_GetAttributeValue',
   'C_GenerateKeyPair',
+  'C_CreateObject',
+  'C_UnwrapKey',
   'C_DestroyObject',
   'C_SignInit',
   'C_Sign',
@@ -66,6 +101,7 @@ const CALLS = [
 
 const RETURN_VALUES = {
   CKR_GENERAL_ERROR: 0x5,
+  CKR_FUNCTION_FAILED: 0x6,
   CKR_DATA_LEN_RANGE: 0x21,
   CKR_DEVICE_ERROR: 0x30,
   CKR_DEVICE_MEMORY: 0x31,
@@ -73,7 +109,9 @@ const RETURN_VALUES = {
   CKR_OPERATION_ACTIVE: 0x90,
   CKR_USER_NOT_LOGGED_IN: 0x101,
   CKR_USER_PIN_NOT_INITIALIZED: 0x102,
+  CKR_USER_TYPE_INVALID: 0x103,
   CKR_CURVE_NOT_SUPPORTED: 0x140,
+  CKR_FUNCTION_REJECTED: 0x200,
 };
 
 const SETTINGS = [...Object.keys(DIALECTS), 'sessionEpoch', 'logoutEpoch'];
@@ -90,16 +128,19 @@ const HOOK_FIELDS = [...HOOK_FAULTS, 'returnValue', 'count', 'stopped'] as const
 export type Dialect = Partial<typeof DIALECTS>;
 export type Call = (typeof CALLS)[number];
 
+const beside = (name: string) => fileURLToPath(new URL(name, import.meta.url));
+
 /** Compiles the module, unless this version of it is in .cache/. */
 function compile(): string {
-  const source = fileURLToPath(new URL('fault-module.c', import.meta.url));
+  const source = beside('fault-module.c');
   const flags = [
     ...['-shared', '-fPIC', '-O2', '-Wall', '-Werror', '-I/usr/include/p11-kit-1'],
     `-DSETTINGS=${SETTINGS.join()}`,
     `-DHOOK_FIELDS=${HOOK_FIELDS.join()}`,
     `-DEACH_CALL(DO)=${CALLS.map((call) => `DO(${call})`).join(' ')}`,
   ];
-  const version = createHash('sha256').update(fs.readFileSync(source)).update(flags.join()).digest('hex');
+  const texts = [source, beside('imitations.h'), beside('ml-dsa.h')].map((path) => fs.readFileSync(path));
+  const version = createHash('sha256').update(Buffer.concat(texts)).update(flags.join()).digest('hex');
   const library = fileURLToPath(
     new URL(`../../.cache/fault-module-${version.slice(0, 12)}.so`, import.meta.url),
   );
@@ -132,6 +173,7 @@ export class FaultModule {
       ...token.env,
       FAULT_MODULE_CONTROL: this.control,
       FAULT_MODULE_TARGET: token.uri.modulePath,
+      FAULT_MODULE_ML_DSA: `'${process.execPath}' '${beside('ml-dsa.mjs')}'`,
     };
   }
 

@@ -21,6 +21,8 @@ export interface Deployment {
 }
 
 export interface StartOptions {
+  /** Another build's main.js. */
+  cli?: string;
   args?: string[];
   env?: RunOptions['env'];
   /** Goes before the script, as `--expose-gc` does. */
@@ -68,7 +70,7 @@ export class TestServer {
   readonly listening: Promise<this>;
   stderr = '';
   /** HOST:PORT or unix:PATH, by listener. */
-  addresses: Record<'http' | 'grpc' | 'public' | 'kubernetes', string> = {} as any;
+  addresses: Record<'http' | 'grpc' | 'public' | 'probe' | 'kubernetes', string> = {} as any;
   url = '';
 
   constructor(
@@ -76,8 +78,8 @@ export class TestServer {
     readonly options: StartOptions = {},
   ) {
     const { token, database } = deployment;
-    const { args = [], env, nodeArgs = [], logFile } = options;
-    const command = [...nodeArgs, CLI, 'serve', '--pkcs11', uriOf(token), ...withFreePorts(...args)];
+    const { args = [], env, nodeArgs = [], logFile, cli = CLI } = options;
+    const command = [...nodeArgs, cli, 'serve', '--pkcs11', uriOf(token), ...withFreePorts(...args)];
     this.process = spawn(process.execPath, command, {
       env: environment({ ...token.env, KEYTURN_DATABASE: database, ...env }),
       stdio: ['ignore', logFile ? openSync(logFile, 'w') : 'pipe', 'pipe'],

@@ -1,4 +1,4 @@
-import { ScalarType, create, toBinary, type DescMessage } from '@bufbuild/protobuf';
+import { ScalarType, create, fromBinary, toBinary, type DescMessage } from '@bufbuild/protobuf';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { formatDuration, parseDuration } from '../../src/core/duration.js';
@@ -13,15 +13,21 @@ import {
   SignRequestSchema,
   SigningKeyService,
 } from '../../src/gen/keyturn/v1/signing_key_pb.js';
-import { formatAddress, parseAddress } from '../../src/server/address.js';
-import { decodeBinary } from '../../src/server/decoding.js';
-import { readQuery } from '../../src/server/rest/query.js';
-import { bindingsOf } from '../../src/server/rest/routes.js';
-import { requestFromRest } from '../../src/server/rest/transcode.js';
+import { formatAddress, parseAddress } from '../../src/transports/net/address.js';
+import { screenBinary } from '../../src/transports/wire/decoding.js';
+import { readQuery } from '../../src/transports/rest/query.js';
+import { bindingsOf } from '../../src/transports/http/routes.js';
+import { requestFromRest } from '../../src/transports/rest/transcode.js';
 
 const RUNS = { seed: 1, numRuns: 2000 };
 const METHODS = [SigningKeyService, KeySetService, ClientService, AuditService].flatMap(
   ({ methods }) => methods,
+);
+
+/** Whatever passes the screen must decode, since Connect decodes it with no help from Keyturn. */
+const decode = (bytes: Uint8Array) => (
+  screenBinary(SignRequestSchema, bytes),
+  fromBinary(SignRequestSchema, bytes)
 );
 
 /** Text from the pieces that a parser cares about, with a little noise. */
@@ -192,11 +198,11 @@ test.each(METHODS.map((method) => [`${method.parent.name}.${method.name}`, metho
     );
     let accepted = 0;
     const property = fc.property(query, object, (query, json) => {
-      const request = { variables: {}, query, body: Buffer.from(JSON.stringify(json)) };
+      const request = { variables: {}, query, body: json as any };
       const message = attempt(() => requestFromRest(input, bindingsOf(method)[0]!, request));
       if (!message) return;
       accepted++;
-      decodeBinary(input, toBinary(input, message));
+      screenBinary(input, toBinary(input, message));
     });
     fc.assert(property, { ...RUNS, numRuns: 300 });
     expect([accepted > 0, Object.keys(Object.prototype)]).toEqual([true, []]);
@@ -207,7 +213,9 @@ describe('protobuf', () => {
   test('requests use only the kinds of field that the readers know', () => {
     for (const field of METHODS.flatMap(({ input }) => fieldsIn(input))) {
       const singular =
-        field.fieldKind === 'list' ? [] : [ScalarType.BOOL, ScalarType.INT32, ScalarType.DOUBLE];
+        field.fieldKind === 'list'
+          ? []
+          : [ScalarType.BOOL, ScalarType.INT32, ScalarType.DOUBLE, ScalarType.BYTES];
       const known = field.scalar
         ? [ScalarType.STRING, ...singular].includes(field.scalar)
         : (field.message ?? singular.length);
@@ -224,11 +232,9 @@ describe('protobuf', () => {
       fc.nat(255),
       (claims: any, at, byte) => {
         const bytes = toBinary(SignRequestSchema, create(SignRequestSchema, { claims }));
-        expect(JSON.stringify((decodeBinary(SignRequestSchema, bytes) as any).claims)).toBe(
-          JSON.stringify(claims),
-        );
+        expect(JSON.stringify(decode(bytes).claims)).toBe(JSON.stringify(claims));
         bytes[at % bytes.length] = byte;
-        attempt(() => decodeBinary(SignRequestSchema, bytes));
+        attempt(() => decode(bytes));
       },
     );
     fc.assert(property, { ...RUNS, numRuns: 1000 });

@@ -1,10 +1,10 @@
+import type { Jwk, Page, Status } from '../../api/resources.js';
 import { isJsonObject, type JsonObject } from '../../core/json.js';
 import { MAX_PER_PAGE, MAX_REQUEST_BYTES } from '../../core/limits.js';
 import { ExitError, usage } from '../exit.js';
 import { warn } from '../terminal.js';
 import type { Connection, Credential } from './connection.js';
 import { exchange, type HttpAnswer, type HttpRequest } from './exchange.js';
-import type { Jwk, Page, Status } from './shapes.js';
 
 export type Query = Record<string, string | number | undefined>;
 
@@ -46,13 +46,27 @@ function objectIn({ status, text }: HttpAnswer): JsonObject | undefined {
 }
 
 /** A wrong port or a catch-all proxy may answer 200 to anything, and nothing has been done then. */
-function isSuccess({ method, path }: HttpRequest, { status }: HttpAnswer, json: JsonObject): boolean {
+function isSuccess(
+  { method, path }: HttpRequest,
+  { status, headers }: HttpAnswer,
+  json: JsonObject,
+): boolean {
   if (method === 'DELETE' || (method === 'POST' && path.endsWith('/activate'))) return status === 204;
-  return status < 300 && ['created_at', 'meta', 'keys', 'token', 'problems'].some((name) => name in json);
+  // Without a count its answer is empty, and has a warning.
+  if (path.endsWith('/jwts/revoke'))
+    return status === 200 && ('revoked' in json || 'keyturn-warning' in headers);
+  return (
+    status < 300 &&
+    ['created_at', 'meta', 'keys', 'token', 'csr_pem', 'kid', 'problems', 'valid'].some(
+      (name) => name in json,
+    )
+  );
 }
 
 /** The REST API. */
 export class Api {
+  private readonly warned = new Set<string>();
+
   constructor(readonly connection: Connection) {}
 
   async call<Body>(method: string, path: string, body?: object, query: Query = {}): Promise<Answer<Body>> {
@@ -101,7 +115,10 @@ export class Api {
       throw usage('the request is larger than 4 MiB');
     const answer = await exchange(this.connection, request);
     const warnings = answer.headers['keyturn-warning'] ?? [];
-    for (const warning of [warnings].flat()) warning.split(' | ').forEach(warn);
+    for (const warning of [warnings].flat().flatMap((joined) => joined.split(' | '))) {
+      if (!this.warned.has(warning)) warn(warning);
+      this.warned.add(warning);
+    }
     const json = objectIn(answer);
     if (json && isSuccess(request, answer, json)) return { body: json as Body, text: answer.text };
     if (typeof json?.code === 'string' && typeof json.message === 'string') {

@@ -1,6 +1,7 @@
 import { Option, type Command } from 'commander';
-import { checkClaimValues } from '../../core/claim-values.js';
-import { parseClaims } from '../../core/claims.js';
+import type { Client } from '../../api/resources.js';
+import { checkClaimValues } from '../../core/jwt/claim-values.js';
+import { parseClaims } from '../../core/jwt/claims.js';
 import type { JsonObject } from '../../core/json.js';
 import { printable, quote } from '../../core/text.js';
 import { note, warn } from '../terminal.js';
@@ -21,16 +22,19 @@ import {
   type Result,
 } from './command.js';
 import { details, showTime, table } from './format.js';
-import type { Client } from './shapes.js';
 
 interface Flags {
   reason?: string;
   unset?: string[];
   audiences?: string[];
   subjects?: string[];
+  identityIssuer?: string;
+  identitySubject?: string;
+  allowedClaims?: string[];
 }
 
 const POLICY = 'policy';
+const IDENTITY = new Option('--identity');
 
 /** A number that JSON would change must not reach JSON.stringify. */
 function fixedClaims(text: string): JsonObject {
@@ -39,13 +43,27 @@ function fixedClaims(text: string): JsonObject {
   return claims;
 }
 
-const scopesFlag = (): Option => listFlag('--scopes <scopes>', 'read, sign or admin', { commas: true });
+const scopesFlag = (): Option =>
+  listFlag('--scopes <scopes>', 'read, sign, verify or admin', { commas: true });
 
 function profileFlags(): Option[] {
   return [
     textFlag('--expires-at <time>', 'when it stops being accepted, such as 2030-01-31T12:00:00Z'),
     textFlag('--certificate-name <name>', 'a URI or DNS name in its TLS certificate'),
   ];
+}
+
+function identityFlags(): Option[] {
+  return [
+    textFlag('--identity-issuer <iss>', "the issuer of its platform's JWTs, which then are its credential"),
+    textFlag('--identity-subject <sub>', 'their sub, such as system:serviceaccount:shop:cart'),
+  ];
+}
+
+/** The flags, with the two of an identity as one. */
+function withIdentity(flags: Flags): Flags & { identity?: object } {
+  const { identityIssuer: issuer, identitySubject: subject } = flags;
+  return (issuer ?? subject) === undefined ? flags : { ...flags, identity: { issuer, subject } };
 }
 
 function policyFlags(): Option[] {
@@ -55,18 +73,28 @@ function policyFlags(): Option[] {
     listFlag('--subjects <sub>', 'a sub that it may sign for, exact or ending in *'),
     textFlag('--max-ttl <duration>', 'the longest lifetime of its JWTs'),
     new Option('--fixed-claims <json>', 'claims that all its JWTs carry').argParser(fixedClaims),
+    listFlag(
+      '--allowed-claims <name>',
+      'a claim that it may send beside the registered ones, exact or ending in *',
+    ),
+    new Option(
+      '--claim-values <json>',
+      'the strings that a claim may hold, such as {"scope":["read","orders:*"]}',
+    ).argParser((text) => parseClaims('--claim-values', text)),
     textFlag('--rate-limit <n>', 'JWTs a second'),
   ].map((option) => option.helpGroup('Policy:'));
 }
 
-function warnOfCommas({ audiences = [], subjects = [] }: Flags): void {
-  for (const value of [...audiences, ...subjects].filter((each) => each.includes(','))) {
+function warnOfCommas({ audiences = [], subjects = [], allowedClaims = [] }: Flags): void {
+  for (const value of [...audiences, ...subjects, ...allowedClaims].filter((each) => each.includes(','))) {
     warn(`${quote(value)} counts as one value, comma included; repeat the flag to give several`);
   }
 }
 
-function limitsOf({ policy = {} }: Client): string[] {
-  return Object.keys(policy).filter((name) => JSON.stringify(policy[name]) !== '[]');
+function limitsOf({ policy }: Client): string[] {
+  return Object.entries(policy ?? {}).flatMap(([name, value]) =>
+    JSON.stringify(value) === '[]' ? [] : name,
+  );
 }
 
 function clientTable(clients: Client[]): string {
@@ -102,6 +130,7 @@ function updateCommand(): Command {
     description: 'change what is given; the rest of the policy stays',
     flags: [
       ...profile,
+      ...identityFlags(),
       listFlag('--unset <fields>', 'remove these, such as audiences or the whole policy', { commas: true }),
       reasonFlag(),
       ...policy,
@@ -109,7 +138,9 @@ function updateCommand(): Command {
     examples: ['keyturn clients update checkout --rate-limit 200 --unset expires-at'],
     async run(api, flags, name) {
       warnOfCommas(flags);
-      const changes = Object.entries(changesOf([...profile, ...policy, new Option(`--${POLICY}`)], flags));
+      const changes = Object.entries(
+        changesOf([...profile, ...policy, IDENTITY, new Option(`--${POLICY}`)], withIdentity(flags)),
+      );
       const isLimit = ([field]: [string, unknown]): boolean =>
         policy.some((option) => option.name() === field.replaceAll('_', '-'));
       const [client, limits] = [
@@ -135,7 +166,7 @@ function createCommand(): Command {
   return remoteCommand<Flags>({
     usage: 'create <name>',
     description: 'create a client, and print its credential once',
-    flags: [...profile, ...policy],
+    flags: [...profile, ...identityFlags(), ...policy],
     examples: [
       "(umask 077; keyturn clients create checkout --scopes sign --subjects 'user-*' > checkout-token)",
     ],
@@ -144,7 +175,7 @@ function createCommand(): Command {
       const limits = fieldsOf(policy, flags);
       const client = {
         name,
-        ...fieldsOf(profile, flags),
+        ...fieldsOf([...profile, IDENTITY], withIdentity(flags)),
         ...(Object.keys(limits).length > 0 && { policy: limits }),
       };
       return showIssued(await api.call('POST', adminPath('clients'), client));

@@ -1,4 +1,5 @@
 import { Command, InvalidArgumentError, Option } from 'commander';
+import type { Page } from '../../api/resources.js';
 import { MAX_PER_PAGE } from '../../core/limits.js';
 import { printable, snakeCase } from '../../core/text.js';
 import { usage } from '../exit.js';
@@ -7,7 +8,6 @@ import { ListOption } from '../slips.js';
 import { note, print } from '../terminal.js';
 import { Api, type Answer, type Query } from './api.js';
 import { connectionFlags, connectionOf } from './connection.js';
-import type { Page } from './shapes.js';
 
 /** What `--json` prints, and what is printed without it. */
 export interface Result {
@@ -74,12 +74,19 @@ export function fieldsOf(options: Option[], flags: object): Record<string, unkno
   return Object.fromEntries(given.map(([name, value]) => [snakeCase(name), value]));
 }
 
+export function filterQuery(fields: Record<string, unknown>): Query {
+  return Object.fromEntries(
+    Object.entries(fields).map(([name, value]) => [`filter[${name}]`, value]),
+  ) as Query;
+}
+
 /** As `fieldsOf`, with null for each that `--unset` names. Nothing at all to change is refused. */
 export function changesOf(options: Option[], flags: { unset?: string[] }): Record<string, unknown> {
   const changes = fieldsOf(options, flags);
+  const fields = options.filter(({ negate }) => !negate);
   for (const given of flags.unset ?? []) {
-    const option = options.find((each) => each.name() === given.replaceAll('_', '-'));
-    if (!option) throw usage(`--unset takes ${options.map((each) => each.name()).join(', ')}`);
+    const option = fields.find((each) => each.name() === given.replaceAll('_', '-'));
+    if (!option) throw usage(`--unset takes ${fields.map((each) => each.name()).join(', ')}`);
     const field = snakeCase(option.attributeName());
     if (changes[field] != null) throw usage(`--${option.name()} is both given and unset; choose one`);
     changes[field] = null;

@@ -2,9 +2,9 @@ import type { RequestOptions } from 'node:https';
 import type { Command, Option } from 'commander';
 import { ConfigError, messageOf } from '../../core/errors.js';
 import { quote } from '../../core/text.js';
-import { hostOf, isLoopback, socketAddress, socketPathOf } from '../../server/address.js';
+import { hostOf, isLoopback, socketAddress, socketPathOf } from '../../transports/net/address.js';
 import { flag, milliseconds, readSwitch, switchFlag } from '../flags.js';
-import { readText } from './input.js';
+import { readSetting } from '../input.js';
 
 export interface ConnectionFlags {
   url: string;
@@ -68,7 +68,7 @@ async function tlsOptions({ caCert, clientCert, clientKey }: ConnectionFlags): P
     throw new ConfigError('mutual TLS needs both --client-cert and --client-key');
   }
   const [{ readPem }, { createSecureContext }] = await Promise.all([
-    import('../../server/tls.js'),
+    import('../../transports/net/tls.js'),
     import('node:tls'),
   ]);
   const options = {
@@ -96,9 +96,7 @@ async function readCredential(
       );
     }
     source = `${quote(file)} (${fromVariable ? 'KEYTURN_TOKEN_FILE' : '--token-file'})`;
-    secret = await readText(file, source).catch((error: unknown) => {
-      throw new ConfigError(messageOf(error));
-    });
+    secret = await readSetting(file, source);
   }
   if (!secret) return undefined;
   if (secret.length > 16_000)

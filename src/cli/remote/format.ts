@@ -1,7 +1,8 @@
 import { styleText } from 'node:util';
-import { formatDuration } from '../../core/duration.js';
+import { UNITS, formatDuration } from '../../core/duration.js';
 import { isJsonObject } from '../../core/json.js';
-import { printable } from '../../core/text.js';
+import { DURATION_SETTINGS } from '../../core/keys/settings.js';
+import { printable, snakeCase } from '../../core/text.js';
 
 // For people. Every cell passes through `printable`, so no name can garble the terminal.
 
@@ -9,12 +10,7 @@ type Style = 'bold' | 'green' | 'yellow' | 'red';
 export type Cell = string | undefined | { text: string; style: Style | undefined };
 
 const WIDE = /[\p{Emoji_Presentation}\u1100-\u115f\u2e80-\ua4cf\uac00-\ud7a3\uf900-\ufaff\uff01-\uff60]/gu;
-const SPANS = [
-  ['d', 86_400],
-  ['h', 3600],
-  ['m', 60],
-  ['s', 1],
-] as const;
+const SPANS = Object.entries(UNITS);
 
 function widthOf(text: string): number {
   return text.replace(/\p{M}/gu, '').replace(WIDE, '..').length;
@@ -77,7 +73,7 @@ function showValue(name: string, value: unknown): string {
     return Array.isArray(value) && value.length === 0 ? '' : JSON.stringify(value);
   }
   if (/(_at|_until|^now)$/.test(name)) return showTime(value);
-  return /_(ttl|age|delay|margin|period|after)$/.test(name) ? showDuration(value) : value;
+  return DURATION_SETTINGS.map(snakeCase).includes(name) ? showDuration(value) : value;
 }
 
 /** A line for each field, under the API's name for it. */

@@ -1,7 +1,7 @@
+import type { Key, KeySet } from '../../api/resources.js';
 import { quote } from '../../core/text.js';
 import { isUuid } from '../../core/uuid.js';
 import { adminPath, Refusal, type Api } from './api.js';
-import type { Key, KeySet } from './shapes.js';
 
 export const KEYS = adminPath('signing-keys');
 

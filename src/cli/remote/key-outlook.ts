@@ -1,8 +1,9 @@
+import type { Key, KeySet } from '../../api/resources.js';
+import { destructionOf, heirOf, waitsForCertificate } from '../../api/rules.js';
 import { quote } from '../../core/text.js';
 import { adminPath, type Api } from './api.js';
 import { showWhen } from './format.js';
 import { keysIn } from './key-lookup.js';
-import type { Key, KeySet } from './shapes.js';
 
 // What will happen to a key, in words. The times are the server's.
 
@@ -31,6 +32,7 @@ export function nextEvent(key: Key, { now, set, pending }: Outlook): string {
   const planned = (event: string, time: string | number): string =>
     `${event}${new Date(time).getTime() > now ? '' : ': due'} ${showWhen(time, now)}`;
   if (key.state === 'PENDING') {
+    if (waitsForCertificate(set, key)) return 'needs a certificate before it can sign';
     if (key.activate_at) return planned('starts signing', key.activate_at);
     const ready = notReadyUntil(key, now);
     return ready ? `safe to activate ${ready}` : 'safe to activate now';
@@ -40,9 +42,10 @@ export function nextEvent(key: Key, { now, set, pending }: Outlook): string {
     return rotation ? planned('retires', rotation) : 'signs until another key is activated';
   }
   if (key.state === 'RETIRED') return planned('leaves the JWKS', key.published_until ?? '');
+  if (key.verify_only) return 'nothing: it had no private key here';
   if (key.adopted) return 'nothing: an adopted private key is kept';
   if (key.destroyed_at) return 'nothing: the private key is destroyed';
-  return planned('loses its private key', Date.parse(key.updated_at) + parseFloat(set.destroy_after) * 1000);
+  return planned('loses its private key', destructionOf(set, key));
 }
 
 /** Undefined where an activation is safe. */
@@ -64,7 +67,10 @@ export async function revocationRisk(api: Api, key: Key, replace: boolean): Prom
   if (key.state === 'PENDING') return `${start} It has signed nothing.`;
   if (key.state !== 'ACTIVE') return key.state === 'RETIRED' ? `${start} ${rejected}` : undefined;
   if (!replace) return `${start} ${rejected} No key takes over at once, so the set stops signing.`;
-  const [heir] = await keysIn(api, key.key_set, 'PENDING');
-  const doubt = !heir || notReadyUntil(heir, await api.now()) ? ', which verifiers may not have yet,' : '';
+  const { now, set, pending } = await outlookOf(api, key.key_set);
+  const heir = heirOf(set, pending);
+  if (!heir && waitsForCertificate(set))
+    return `${start} ${rejected} No pending key has a certificate, so the set stops signing.`;
+  const doubt = !heir || notReadyUntil(heir, now) ? ', which verifiers may not have yet,' : '';
   return `${start} ${rejected} ${heir ? `Key ${quote(heir.kid)}` : 'A new key'}${doubt} takes over at once.`;
 }

@@ -1,8 +1,9 @@
 import { Option, type Command } from 'commander';
-import { DEFAULT_SET } from '../../core/settings.js';
+import type { Key } from '../../api/resources.js';
+import { RSA_SIZES } from '../../core/keys/algorithms.js';
+import { DEFAULT_SET } from '../../core/keys/settings.js';
 import { quote } from '../../core/text.js';
 import { confirm } from '../terminal.js';
-import type { Answer, Api } from './api.js';
 import {
   done,
   fieldsOf,
@@ -13,20 +14,17 @@ import {
   pageFlags,
   reasonFlag,
   remoteCommand,
-  result,
   textFlag,
   type Definition,
   type PageFlags,
-  type Result,
 } from './command.js';
-import { details, showTime, table } from './format.js';
-import { findKey, KEYS } from './key-lookup.js';
+import { showTime, table } from './format.js';
+import { algorithmFlag, keyCommand, kidFlag, showKey } from './key-command.js';
+import { KEYS } from './key-lookup.js';
 import { activationRisk, nextEvent, outlookOf, revocationRisk } from './key-outlook.js';
-import type { Key } from './shapes.js';
+import { pemCommands } from './pem-commands.js';
 
 interface KeyFlags {
-  keySet?: string;
-  reason?: string;
   yes?: boolean;
   force?: boolean;
   skipReplacement?: boolean;
@@ -41,27 +39,7 @@ const STYLES = {
 } as const;
 
 const yesFlag = (): Option => new Option('--yes', 'do not ask first');
-const algorithmFlag = (): Option => textFlag('--algorithm <name>', "such as ES256 (default: the set's)");
-const newKeyFlags = (): Option[] => [algorithmFlag(), numberFlag('--rsa-bits <n>', '2048, 3072 or 4096')];
-
-function showKey(api: Api, answer: Answer<Key>): Result {
-  return result(answer, async (key) => {
-    // The change has been made, so a failure to look ahead must not read as its failure.
-    const outlook = await outlookOf(api, key.key_set).catch(() => undefined);
-    const { id, kid, key_set, state, public_key, ...rest } = key;
-    const next = outlook && nextEvent(key, outlook);
-    return details({
-      id,
-      kid,
-      key_set,
-      algorithm: public_key.alg,
-      state,
-      next,
-      ...rest,
-      is_active: undefined,
-    });
-  });
-}
+const newKeyFlags = (): Option[] => [algorithmFlag(), numberFlag('--rsa-bits <n>', RSA_SIZES.join(', '))];
 
 function listCommand(): Command {
   return remoteCommand<PageFlags & { keySet?: string; kid?: string; state?: string }>({
@@ -101,20 +79,6 @@ function addingCommand(path: string, own: Option[], definition: Omit<Definition<
   });
 }
 
-/** A command about one key. */
-function keyCommand(
-  { flags = [], ...definition }: Omit<Definition<KeyFlags>, 'run'>,
-  run: (api: Api, key: Key, flags: KeyFlags) => Promise<Result>,
-): Command {
-  const command = remoteCommand<KeyFlags>({
-    ...definition,
-    flags: [textFlag('--key-set <name>', 'look in this key set alone (default: in all)'), ...flags],
-    run: async (api, given, name) => run(api, await findKey(api, name, given.keySet), given),
-  });
-  // One thumbprint in 64 starts with a dash. A mistyped flag is still refused, as one argument too many.
-  return command.allowUnknownOption();
-}
-
 export function keysCommand(): Command {
   return group('keys', 'list, create, rotate and revoke signing keys', [
     listCommand(),
@@ -127,7 +91,7 @@ export function keysCommand(): Command {
       description: 'generate a key and publish it; it does not sign yet',
       examples: ['keyturn keys create --algorithm ES256'],
     }),
-    keyCommand(
+    keyCommand<KeyFlags>(
       {
         usage: 'activate <id-or-kid>',
         description: 'make a key sign at once; asks first if verifiers may not have it',
@@ -146,7 +110,7 @@ export function keysCommand(): Command {
       description: 'schedule the next key for the moment when verifiers have it',
       examples: ['keyturn keys rotate --reason "quarterly rotation"'],
     }),
-    keyCommand(
+    keyCommand<KeyFlags>(
       {
         usage: 'revoke <id-or-kid>',
         description: 'unpublish a key at once and for good; asks first',
@@ -165,7 +129,8 @@ export function keysCommand(): Command {
       [
         textFlag('--label <label>', "the private key's CKA_LABEL"),
         textFlag('--object-id <hex>', "the private key's CKA_ID"),
-        textFlag('--kid <kid>', 'the kid that verifiers know it by (default: its thumbprint)'),
+        textFlag('--uri <uri>', 'or its PKCS#11 URI, as p11tool prints it'),
+        kidFlag(),
         algorithmFlag(),
         new Option('--retired', 'it has stopped signing: publish it until its JWTs have expired'),
       ],
@@ -175,5 +140,6 @@ export function keysCommand(): Command {
         examples: ['keyturn keys adopt --label old-signer --kid 2023-01'],
       },
     ),
+    ...pemCommands(),
   ]);
 }

@@ -1,5 +1,7 @@
 import { Option, type Command } from 'commander';
-import { quote } from '../../core/text.js';
+import type { KeySet } from '../../api/resources.js';
+import { SETTINGS, SETTING_NAMES, type SettingName } from '../../core/keys/settings.js';
+import { quote, snakeCase } from '../../core/text.js';
 import { adminPath } from './api.js';
 import {
   changesOf,
@@ -17,29 +19,25 @@ import {
   type PageFlags,
 } from './command.js';
 import { details, showDuration, table } from './format.js';
-import type { KeySet } from './shapes.js';
 
 interface Flags {
   reason?: string;
   unset?: string[];
 }
 
-function settingFlags(): Option[] {
-  return [
-    textFlag('--algorithm <name>', 'of new keys, such as ES256'),
-    numberFlag('--rsa-bits <n>', 'of new RSA keys: 2048, 3072 or 4096'),
-    textFlag('--issuer <iss>', 'the iss of every JWT'),
-    textFlag('--default-ttl <duration>', 'the lifetime of a JWT whose caller names none, such as 15m'),
-    textFlag('--max-ttl <duration>', 'the longest lifetime of a JWT'),
-    textFlag('--jwks-max-age <duration>', 'how long verifiers may cache the JWKS'),
-    textFlag('--publish-delay <duration>', 'how long a key is published before a rotation lets it sign'),
-    textFlag('--expiry-margin <duration>', 'how long a retired key stays published after its last JWT'),
-    textFlag('--rotation-period <duration>', 'how long each key signs, or off'),
-    new Option('--strict-activation', 'refuse to activate a key that verifiers may not have'),
-    new Option('--no-strict-activation', 'only warn of that'),
-    textFlag('--destroy-after <duration>', 'how long a private key outlives its expiry or revocation'),
-    numberFlag('--max-published-keys <n>', 'the most keys in the JWKS'),
-  ];
+function flagsFor(name: SettingName): Option[] {
+  const { kind, help } = SETTINGS[name];
+  const flag = snakeCase(name).replaceAll('_', '-');
+  switch (kind) {
+    case 'switch':
+      return [new Option(`--${flag}`, help), new Option(`--no-${flag}`, 'do not')];
+    case 'number':
+      return [numberFlag(`--${flag} <n>`, help)];
+    case 'texts':
+      return [listFlag(`--${flag} <list>`, help, { commas: true })];
+    default:
+      return [textFlag(`--${flag} <${kind}>`, help)];
+  }
 }
 
 function setTable(sets: KeySet[]): string {
@@ -54,7 +52,8 @@ function setTable(sets: KeySet[]): string {
 }
 
 export function setsCommand(): Command {
-  const settings = settingFlags().filter(({ negate }) => !negate);
+  const all = SETTING_NAMES.flatMap(flagsFor);
+  const changeable = SETTING_NAMES.filter((name) => !SETTINGS[name].fixed).flatMap(flagsFor);
   return group('sets', 'manage key sets and their settings', [
     remoteCommand<PageFlags>({
       usage: 'list',
@@ -72,10 +71,10 @@ export function setsCommand(): Command {
     remoteCommand<Flags>({
       usage: 'create <name>',
       description: 'create a key set, without keys',
-      flags: [...settingFlags(), reasonFlag()],
+      flags: [...all, reasonFlag()],
       examples: ['keyturn sets create billing --algorithm ES256 --max-ttl 1h --rotation-period 90d'],
       async run(api, { reason, ...flags }, name) {
-        const set = { name, ...fieldsOf(settings, flags), reason };
+        const set = { name, ...fieldsOf(all, flags), reason };
         return result(await api.call<KeySet>('POST', adminPath('key-sets'), set), details);
       },
     }),
@@ -83,13 +82,13 @@ export function setsCommand(): Command {
       usage: 'update <name>',
       description: 'change the settings that are given',
       flags: [
-        ...settingFlags(),
+        ...changeable,
         listFlag('--unset <settings>', 'return these to their defaults', { commas: true }),
         reasonFlag(),
       ],
       examples: ['keyturn sets update default --rotation-period 30d --unset issuer'],
       async run(api, { reason, ...flags }, name) {
-        const changes = { ...changesOf(settings, flags), reason };
+        const changes = { ...changesOf(changeable, flags), reason };
         return result(await api.call<KeySet>('PATCH', adminPath('key-sets', name), changes), details);
       },
     }),

@@ -1,9 +1,9 @@
 import type { Command } from 'commander';
-import { parseClaims } from '../../core/claims.js';
+import { parseClaims } from '../../core/jwt/claims.js';
 import { printable, quote } from '../../core/text.js';
 import { usage } from '../exit.js';
 import { keySetFlag, listFlag, remoteCommand, result, textFlag } from './command.js';
-import { nameOf, readText, STDIN } from './input.js';
+import { nameOf, readText, STDIN } from '../input.js';
 
 interface Flags {
   keySet?: string;

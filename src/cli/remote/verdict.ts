@@ -1,11 +1,21 @@
-import { decodeJwt, decodeProtectedHeader, errors, importJWK, jwtVerify, type JWTPayload } from 'jose';
+import {
+  UnsecuredJWT,
+  decodeJwt,
+  decodeProtectedHeader,
+  errors,
+  importJWK,
+  jwtVerify,
+  type JWTClaimVerificationOptions,
+  type JWTPayload,
+} from 'jose';
+import type { Jwk } from '../../api/resources.js';
 import { messageOf } from '../../core/errors.js';
-import { DEFAULT_SET } from '../../core/settings.js';
+import { DEFAULT_SET } from '../../core/keys/settings.js';
 import { quote } from '../../core/text.js';
+import { signatureCheck } from '../../hsm/signature.js';
 import type { Api } from './api.js';
 import { showTime, showWhen } from './format.js';
 import { keyWithKid } from './key-lookup.js';
-import type { Jwk } from './shapes.js';
 
 export interface Expectations {
   keySet?: string;
@@ -51,7 +61,7 @@ async function explainAbsence(api: Api, kid: string, keySet: string): Promise<Ve
   return fails('wrong_key_set', `${absent}; if another set's key will do, pass --key-set ${key.key_set}`);
 }
 
-function explainFailure(error: unknown, { kid = '', alg }: Jwk, expected: Expectations): Verdict {
+function explainFailure(error: unknown, { kid, alg }: Jwk, expected: Expectations): Verdict {
   if (error instanceof errors.JWSSignatureVerificationFailed) {
     return fails(
       'bad_signature',
@@ -87,6 +97,16 @@ function headerOf(jwt: string): { kid?: unknown } | undefined {
   }
 }
 
+/** As `jwtVerify`, which has ML-DSA only on the newest Nodes. Throws jose's errors. */
+function verifyMlDsa(jwt: string, jwk: Jwk, checks: JWTClaimVerificationOptions): JWTPayload {
+  const [header, payload, signature = ''] = jwt.split('.');
+  if (decodeProtectedHeader(jwt).alg !== jwk.alg) throw new errors.JOSEAlgNotAllowed();
+  const signed = Buffer.from([header, payload].join('.'));
+  if (!signatureCheck(jwk.alg, jwk)(signed, Buffer.from(signature, 'base64url')))
+    throw new errors.JWSSignatureVerificationFailed();
+  return UnsecuredJWT.decode(new UnsecuredJWT(decodeJwt(jwt)).encode(), checks).payload;
+}
+
 /** Judges a JWT as a relying party with a fresh JWKS would. */
 export async function judge(api: Api, jwt: string, expected: Expectations): Promise<Verdict> {
   const header = headerOf(jwt);
@@ -97,14 +117,16 @@ export async function judge(api: Api, jwt: string, expected: Expectations): Prom
     );
   const { kid } = header;
   if (typeof kid !== 'string' || kid === '')
-    return fails('unknown_key', 'its header has no kid, so Keyturn did not sign it');
+    return fails('unknown_key', 'its header has no kid; with --online, Keyturn tries its keys');
   const jwk = (await api.jwks(expected.keySet)).body.keys.find((key) => key.kid === kid);
   if (!jwk) return explainAbsence(api, kid, expected.keySet ?? DEFAULT_SET);
-  const key = await importJWK(jwk);
+  const checks = { algorithms: [jwk.alg], audience: expected.aud, issuer: expected.iss };
   try {
-    const checks = { algorithms: [jwk.alg], audience: expected.aud, issuer: expected.iss };
-    const { protectedHeader, payload } = await jwtVerify(jwt, key, checks);
-    return { valid: true, header: protectedHeader, claims: payload };
+    const claims =
+      jwk.kty === 'AKP'
+        ? verifyMlDsa(jwt, jwk, checks)
+        : (await jwtVerify(jwt, await importJWK(jwk), checks)).payload;
+    return { valid: true, header, claims };
   } catch (error) {
     return explainFailure(error, jwk, expected);
   }

@@ -1,11 +1,13 @@
 import type graphene from 'graphene-pk11';
 import pkcs11js from 'pkcs11js';
-import { ALGORITHM_NAMES, ALGORITHMS } from '../../core/algorithms.js';
+import { ALGORITHM_NAMES, ALGORITHMS, type Algorithm } from '../../core/keys/algorithms.js';
 import { Fault, type ConnectArgs, type TokenInfo } from '../protocol.js';
 import { returnValueOf } from './faults.js';
-import { SCHEMES } from './mechanisms.js';
+import { shareLogin } from './habits.js';
+import { canShare } from './library.js';
+import { SCHEMES, numberOf, signingMechanisms, type Mechanism } from './mechanisms.js';
 import { selectToken, type Place } from './module.js';
-import { logIn } from './pin.js';
+import { logIn, type Login } from './pin.js';
 
 // The bindings have no names for session states.
 const CKS_RO_USER_FUNCTIONS = 1;
@@ -25,23 +27,6 @@ export function openSession({ slot, token }: Place): graphene.Session {
   }
 }
 
-/** Undefined if the token has none left: not every token states its limit. */
-function openAnother(place: Place): graphene.Session | undefined {
-  try {
-    return openSession(place);
-  } catch (error) {
-    if (returnValueOf(error) !== 'CKR_SESSION_COUNT') throw error;
-    return undefined;
-  }
-}
-
-/** A token may be write-protected only until a user logs in. The login lasts while either session is open. */
-function reopenIfReadOnly(place: Place, session: graphene.Session): graphene.Session {
-  const next = session.flags & pkcs11js.CKF_RW_SESSION ? undefined : openAnother(place);
-  if (next) session.close();
-  return next ?? session;
-}
-
 function sessionLimit(token: graphene.Token): number {
   const limits = [token.maxSessionCount, token.maxRwSessionCount];
   return Math.min(...limits.filter((limit) => limit > 0 && limit < 0xffffffff));
@@ -52,8 +37,8 @@ export class Connection {
   /** The manager's own. */
   readonly session: graphene.Session;
   readonly handles: Buffer[];
-  readonly mechanisms: number[];
-  readonly acceptedPin: string | undefined;
+  readonly login: Login | undefined;
+  private readonly mechanisms: number[];
   private readonly place: Place;
 
   constructor(module: graphene.Module, args: ConnectArgs) {
@@ -61,11 +46,13 @@ export class Connection {
     const { slot, token } = this.place;
     this.mechanisms = module.lib.C_GetMechanismList(slot.handle);
     const first = openSession(this.place);
-    this.acceptedPin = this.needsLogin ? logIn(first, token, args) : undefined;
-    this.session = reopenIfReadOnly(this.place, first);
+    this.login = this.needsLogin ? logIn(first, token, args) : undefined;
+    this.session = this.reopenIfReadOnly(first);
     this.handles = [this.session.handle];
-    while (this.handles.length < Math.min(args.sessions, sessionLimit(token))) {
-      const session = openAnother(this.place);
+    const wanted = Math.min(args.sessions, sessionLimit(token));
+    const sessions = wanted > 1 && canShare(this.session.handle) ? wanted : 1;
+    while (this.handles.length < sessions) {
+      const session = this.openAnother();
       if (!session) break;
       this.handles.push(session.handle);
     }
@@ -86,26 +73,20 @@ export class Connection {
       serial: token.serialNumber,
       library: `${libraryDescription} ${libraryVersion.major}.${libraryVersion.minor}`,
       sessionLimit: Number.isFinite(limit) ? limit : 0,
-      algorithms: ALGORITHM_NAMES.filter((name) =>
-        this.mechanisms.includes(SCHEMES[ALGORITHMS[name].scheme].sign),
-      ),
+      algorithms: ALGORITHM_NAMES.filter((name) => this.maySign(ALGORITHMS[name])),
     };
   }
 
-  /** Throws unless the token answers and the login stands. */
+  lists(mechanism: Mechanism): boolean {
+    return this.mechanisms.includes(numberOf(mechanism));
+  }
+
+  /** Throws unless the session and the login stand. It takes no right, and a cloud's module answers from memory. */
   check(): void {
-    const { lib, handle } = this.session;
-    const { token } = this.place;
-    const { state } = lib.C_GetSessionInfo(handle);
+    const { state } = this.session.lib.C_GetSessionInfo(this.session.handle);
     const loggedIn = state === CKS_RW_USER_FUNCTIONS || state === CKS_RO_USER_FUNCTIONS;
     if (this.needsLogin && !loggedIn)
       throw new Fault({ kind: 'connection', message: 'the token has logged out' });
-    try {
-      // A module may answer for its sessions from memory, but random bytes come from the device.
-      if (token.flags & pkcs11js.CKF_RNG) lib.C_GenerateRandom(handle, Buffer.alloc(8));
-    } catch (error) {
-      if (!/NOT_SUPPORTED|NO_RNG/.test(returnValueOf(error) ?? '')) throw error;
-    }
   }
 
   close(): void {
@@ -114,5 +95,31 @@ export class Connection {
     } catch {
       // They are already gone.
     }
+  }
+
+  private maySign(algorithm: Algorithm): boolean {
+    if (signingMechanisms(algorithm).some((mechanism) => this.lists(mechanism))) return true;
+    // Some modules sign PSS without listing it. Where every key is adopted, each proves itself first.
+    return algorithm.scheme === 'pss' && this.lists(SCHEMES.pkcs1.sign) && !this.lists(SCHEMES.pss.generate);
+  }
+
+  /** Undefined if the token has none left: not every token states its limit. */
+  private openAnother(): graphene.Session | undefined {
+    const { login } = this;
+    try {
+      const session = openSession(this.place);
+      if (login) shareLogin(() => login.repeatOn(session));
+      return session;
+    } catch (error) {
+      if (returnValueOf(error) !== 'CKR_SESSION_COUNT') throw error;
+      return undefined;
+    }
+  }
+
+  /** A token may be write-protected only until a user logs in. The login lasts while either session is open. */
+  private reopenIfReadOnly(session: graphene.Session): graphene.Session {
+    const next = session.flags & pkcs11js.CKF_RW_SESSION ? undefined : this.openAnother();
+    if (next) session.close();
+    return next ?? session;
   }
 }

@@ -21,8 +21,8 @@ export function describe(error: unknown): string {
   return returnValueOf(error) ?? messageOf(error);
 }
 
-export function refusal(message: string, code: ErrorCode = 'failed_precondition'): Fault {
-  return new Fault({ kind: 'refused', message, code });
+export function refusal(message: string, code: ErrorCode = 'failed_precondition', needs?: string): Fault {
+  return new Fault({ kind: 'refused', message, code, needs });
 }
 
 /** An error that nothing has explained counts as a lost connection, which recovery may cure. */

@@ -1,120 +1,137 @@
-import graphene from 'graphene-pk11';
+import { randomInt } from 'node:crypto';
+import type graphene from 'graphene-pk11';
 import pkcs11js from 'pkcs11js';
-import { ALGORITHMS, CURVES, type KeySpec } from '../../core/algorithms.js';
-import type { PublicKey } from '../../core/jwk.js';
-import type { ObjectName } from '../protocol.js';
-import { readFlag, readName, readPublicKey } from './attributes.js';
+import { ALGORITHMS, PARAMETER_SETS, keyTypeFor, type KeySpec } from '../../core/keys/algorithms.js';
+import { printable } from '../../core/text.js';
+import { answersTo } from '../generated-names.js';
+import type { Fault, NewPair, ObjectName } from '../protocol.js';
+import { isExposed, readFlag, readName, readPublicKey } from './attributes.js';
 import type { Connection } from './connection.js';
+import { destroyHalves, discard } from './destroy.js';
 import { describe, refusal, returnValueOf } from './faults.js';
-import { SCHEMES } from './mechanisms.js';
-import { templateOf } from './objects.js';
+import { Misfit, mendPoint, publicUse, withCurve, withName, withProtection } from './habits.js';
+import { NEWER, SCHEMES, numberOf, signingMechanisms } from './mechanisms.js';
+import { PRIVATE, PUBLIC, attributes, find, objectAt, templateOf } from './objects.js';
 
-const UNSUPPORTED =
-  /^CKR_(MECHANISM|CURVE|DOMAIN_PARAMS|KEY_SIZE|TEMPLATE|ATTRIBUTE|FUNCTION_NOT|TOKEN_WRITE)/;
+/** The token has declined, and made nothing. */
+const DECLINED = /^CKR_(MECHANISM|CURVE|DOMAIN_PARAMS|KEY_SIZE|TEMPLATE|ATTRIBUTE|FUNCTION_NOT|TOKEN_WRITE)/;
 
-/** A token may grant these uses by default, or refuse to hear of some. As many are denied as it allows. */
-const DENIALS: graphene.ITemplate[] = [
-  { decrypt: false, unwrap: false, derive: false, signRecover: false },
-  { decrypt: false, unwrap: false, derive: false },
-  { decrypt: false, unwrap: false },
-  { decrypt: false, derive: false },
-  { derive: false },
-  {},
-];
-
+type Order = KeySpec & ObjectName;
 type Pair = Record<'publicKey' | 'privateKey', graphene.SessionObject>;
 
+function cannot({ algorithm }: KeySpec, detail: string, needs?: string): Fault {
+  const message = `the token cannot make a key for ${algorithm} (${detail}); keyturn doctor lists what it can`;
+  return refusal(message, 'failed_precondition', needs);
+}
+
+function checkMechanisms(connection: Connection, order: Order): void {
+  const algorithm = ALGORITHMS[order.algorithm];
+  const missing = [[SCHEMES[algorithm.scheme].generate], signingMechanisms(algorithm)]
+    .filter((choices) => !choices.some((mechanism) => connection.lists(mechanism)))
+    .map((choices) => choices.join(' or '));
+  if (missing.length > 0) throw cannot(order, 'it lacks the mechanism', missing.join(', and '));
+}
+
+/** Runs `work` with the attributes that say which key to make. */
+function withShape<R>({ algorithm, rsaBits }: KeySpec, work: (shape: pkcs11js.Template) => R): R {
+  const { crv, set } = ALGORITHMS[algorithm];
+  if (crv) return withCurve(crv, (paramsEC) => work(attributes({ paramsEC })));
+  if (set) return work([{ type: NEWER.CKA_PARAMETER_SET, value: PARAMETER_SETS[set].number }]);
+  return work(attributes({ modulusBits: rsaBits, publicExponent: Buffer.from([1, 0, 1]) }));
+}
+
+function freeShortId(connection: Connection): string {
+  for (;;) {
+    const objectId = randomInt(0x1000, 0xff00).toString(16);
+    if (find(connection, {}, { objectId }).length === 0) return objectId;
+  }
+}
+
 /** graphene's own generateKeyPair overrules CKA_PRIVATE. */
-function generateFrom(
-  session: graphene.Session,
-  mechanism: number,
-  publicHalf: graphene.ITemplate,
-  privateHalf: graphene.ITemplate,
+function generatePair(
+  connection: Connection,
+  order: Order,
+  publicHalf: pkcs11js.Template,
+  privateHalf: pkcs11js.Template,
 ): Pair {
-  const { publicKey, privateKey } = session.lib.C_GenerateKeyPair(
-    session.handle,
-    graphene.Mechanism.create(mechanism),
-    graphene.Template.toPkcs11({ ...publicHalf, class: pkcs11js.CKO_PUBLIC_KEY }),
-    graphene.Template.toPkcs11({ ...privateHalf, class: pkcs11js.CKO_PRIVATE_KEY }),
-  );
-  const object = (handle: Buffer): graphene.SessionObject =>
-    new graphene.SessionObject(handle, session, session.lib);
-  return { publicKey: object(publicKey), privateKey: object(privateKey) };
-}
-
-function generatePair({ session, info, needsLogin }: Connection, args: KeySpec & ObjectName): Pair {
-  const { scheme, crv } = ALGORITHMS[args.algorithm];
-  const shape = crv
-    ? { paramsEC: Buffer.from(CURVES[crv].oid, 'hex') }
-    : { modulusBits: args.rsaBits, publicExponent: Buffer.from([1, 0, 1]) };
-  const stored = { ...templateOf(args), token: true };
-  // tpm2-pkcs11 ties CKA_VERIFY to CKA_DECRYPT, and fails a template in which they differ.
-  const verify = info.library.startsWith('TPM2.0 Cryptoki') ? {} : { verify: true };
-  const secret = { sensitive: true, extractable: false, sign: true };
-  let failure: unknown;
-  // Where nobody logs in, the token may refuse a private object.
-  for (const isPrivate of needsLogin ? [true] : [true, false]) {
-    for (const denials of DENIALS) {
-      try {
-        return generateFrom(
-          session,
-          SCHEMES[scheme].generate,
-          { ...stored, ...shape, ...verify, ...(!isPrivate && { private: false }) },
-          { ...stored, ...secret, ...denials, private: isPrivate },
-        );
-      } catch (error) {
-        if (!/^CKR_(ATTRIBUTE_|TEMPLATE_|USER_NOT_LOGGED_IN)/.test(returnValueOf(error) ?? '')) throw error;
-        failure = error;
-        if (returnValueOf(error) === 'CKR_USER_NOT_LOGGED_IN') break;
-      }
-    }
-  }
-  throw failure;
-}
-
-export function generate(connection: Connection, args: KeySpec & ObjectName): PublicKey {
-  const { scheme, crv } = ALGORITHMS[args.algorithm];
-  const lacks = (detail: string): Error =>
-    refusal(
-      `the token cannot make a key for ${args.algorithm} (${detail}); keyturn doctor lists what it can`,
-    );
-  if (
-    ![SCHEMES[scheme].generate, SCHEMES[scheme].sign].every((needed) =>
-      connection.mechanisms.includes(needed),
-    )
-  ) {
-    throw lacks('it lacks the mechanism');
-  }
-  let pair: Pair;
+  const { session } = connection;
+  const mechanism = numberOf(SCHEMES[ALGORITHMS[order.algorithm].scheme].generate);
   try {
-    pair = generatePair(connection, args);
+    const made = session.lib.C_GenerateKeyPair(session.handle, { mechanism }, publicHalf, privateHalf);
+    return {
+      publicKey: objectAt(connection, made.publicKey),
+      privateKey: objectAt(connection, made.privateKey),
+    };
   } catch (error) {
-    throw UNSUPPORTED.test(returnValueOf(error) ?? '') ? lacks(describe(error)) : error;
+    if (DECLINED.test(returnValueOf(error) ?? '') || !discard(connection, order)) throw error;
+    const needs = 'the right to store a key with its CKA_ID and label';
+    throw new Misfit('leftover', refusal(`the token answered ${describe(error)}`, 'unavailable', needs));
   }
+}
 
-  // By handle, since a search by name may never find them.
-  const discard = (detail: string): Error => {
-    pair.privateKey.destroy();
-    try {
-      pair.publicKey.destroy();
-    } catch (error) {
-      // Some tokens remove both halves at once.
-      if (returnValueOf(error) !== 'CKR_OBJECT_HANDLE_INVALID') throw error;
-    }
-    return lacks(detail);
-  };
-  const { privateKey } = pair;
+/** Throws unless the pair is what was asked for, and a search will find it again. */
+function accept(connection: Connection, order: Order, name: ObjectName, pair: Pair): NewPair {
+  if (isExposed(pair.privateKey)) {
+    const needs = 'to keep a key sensitive and not extractable';
+    throw cannot(order, 'it made the private key readable or extractable', needs);
+  }
+  const given = readName(pair.privateKey);
+  const { objectLabel: label } = given;
+  const isText = label === name.objectLabel || (printable(label) === label && !label.includes('\ufffd'));
+  if (given.objectId !== name.objectId || !answersTo(order, given) || !isText) {
+    const detail = "it chose its own CKA_ID or label; make the key with the vendor's tool and adopt it";
+    throw new Misfit('name', cannot(order, detail, 'to keep the CKA_ID that it is given'));
+  }
   if (
-    readFlag(privateKey, pkcs11js.CKA_SENSITIVE) === false ||
-    readFlag(privateKey, pkcs11js.CKA_EXTRACTABLE)
+    readFlag(pair.privateKey, pkcs11js.CKA_SIGN) === false ||
+    find(connection, PRIVATE, given).length === 0
   ) {
-    throw discard('it made the private key readable or extractable');
+    const needs = 'to make a private key that may sign, and that a search finds';
+    throw new Misfit('kind', cannot(order, 'it does not show what it made as a signing key', needs));
   }
-  const { objectId, objectLabel } = readName(privateKey);
-  if (objectId !== args.objectId || objectLabel !== args.objectLabel) {
-    throw discard("it chose its own CKA_ID or label; make the key with the vendor's tool and adopt it");
+  const publicKey = readPublicKey(pair.publicKey, keyTypeFor(order.algorithm));
+  if (!publicKey) throw cannot(order, 'it does not show the public key', 'to let a public key be read');
+  if (publicKey.kty === 'EC') Object.values(pair).forEach(mendPoint);
+  return { ...given, publicKey };
+}
+
+function attempt(
+  connection: Connection,
+  order: Order,
+  name: ObjectName,
+  shape: pkcs11js.Template,
+  protection: graphene.ITemplate,
+): NewPair {
+  const open = { ...publicUse(connection), token: true, ...(!protection.private && { private: false }) };
+  const publicHalf = [...attributes({ ...PUBLIC, ...templateOf(name), ...open }), ...shape];
+  const privateHalf = attributes({ ...PRIVATE, ...templateOf(name), ...protection });
+  const pair = generatePair(connection, order, publicHalf, privateHalf);
+  try {
+    return accept(connection, order, name, pair);
+  } catch (error) {
+    // By handle, since a search by name may never find them.
+    destroyHalves([pair.privateKey], () => [pair.publicKey]);
+    throw error;
   }
-  const publicKey = readPublicKey(pair.publicKey, crv ?? 'RSA');
-  if (!publicKey) throw discard('it does not show the public key');
-  return publicKey;
+}
+
+export function generate(connection: Connection, order: Order): NewPair {
+  checkMechanisms(connection, order);
+  const { algorithm, objectId, objectLabel } = order;
+  try {
+    return withName(
+      { objectId, objectLabel },
+      () => freeShortId(connection),
+      (name) =>
+        withShape(order, (shape) =>
+          withProtection(connection, 'generate', keyTypeFor(algorithm), (protection) =>
+            attempt(connection, order, name, shape, protection),
+          ),
+        ),
+    );
+  } catch (error) {
+    if (!DECLINED.test(returnValueOf(error) ?? '')) throw error;
+    const kind = keyTypeFor(algorithm) === 'RSA' ? `RSA-${order.rsaBits}` : keyTypeFor(algorithm);
+    throw cannot(order, describe(error), `to generate ${kind} keys that are stored, sensitive and may sign`);
+  }
 }

@@ -1,4 +1,4 @@
-import { readSync, writeSync } from 'node:fs';
+import { read, readSync, writeSync } from 'node:fs';
 import { StringDecoder } from 'node:string_decoder';
 import { systemCodeOf } from '../../core/errors.js';
 
@@ -13,19 +13,43 @@ function transfer(call: () => number): number {
   }
 }
 
+/** Each read gives the lines that it completed, or undefined once the peer has closed. */
+export class LineReader {
+  private readonly buffer = Buffer.allocUnsafe(64 * 1024);
+  private readonly decoder = new StringDecoder();
+  private partial = '';
+
+  constructor(private readonly fd: number) {}
+
+  get midLine(): boolean {
+    return this.partial !== '';
+  }
+
+  read(): string[] | undefined {
+    return this.split(transfer(() => readSync(this.fd, this.buffer, 0, this.buffer.length, null)));
+  }
+
+  readOnPool(): Promise<string[] | undefined> {
+    return new Promise((resolve) => {
+      read(this.fd, this.buffer, 0, this.buffer.length, null, (error, size) => {
+        resolve(error?.code === 'EINTR' ? [] : this.split(error ? -1 : size));
+      });
+    });
+  }
+
+  private split(size: number): string[] | undefined {
+    if (size <= 0) return undefined;
+    const lines = this.decoder.write(this.buffer.subarray(0, size)).split('\n');
+    lines[0] = this.partial + (lines[0] ?? '');
+    this.partial = lines.pop() ?? '';
+    return lines;
+  }
+}
+
 /** Blocks for each line, and ends when the peer closes. */
 export function* readLines(fd: number): Generator<string> {
-  const buffer = Buffer.allocUnsafe(64 * 1024);
-  const decoder = new StringDecoder();
-  let partial = '';
-  for (;;) {
-    const size = transfer(() => readSync(fd, buffer, 0, buffer.length, null));
-    if (size <= 0) return;
-    const lines = decoder.write(buffer.subarray(0, size)).split('\n');
-    lines[0] = partial + (lines[0] ?? '');
-    partial = lines.pop() ?? '';
-    yield* lines;
-  }
+  const reader = new LineReader(fd);
+  for (let lines; (lines = reader.read());) yield* lines;
 }
 
 /** Returns false if the peer is gone. */

@@ -1,31 +1,31 @@
 // The host process: the only one that loads the PKCS#11 module. This thread never calls the module, so it can end
 // the process even while every other thread hangs.
-import { Worker } from 'node:worker_threads';
+import { availableParallelism } from 'node:os';
+import type { Worker } from 'node:worker_threads';
 import { FIRST_FD } from '../protocol.js';
+import { die, startThread } from './threads.js';
 
 /** Lets a login under way finish: SoftHSM rewrites the token's file in place. */
 const GRACE_MS = 500;
-
-function die(): void {
-  // process.exit would wait for threads that are stuck in the module.
-  process.kill(process.pid, 'SIGKILL');
-}
+const MOST_LANES_A_THREAD = 16;
 
 // A signal to the whole process group must not take the token from a parent that is finishing its calls.
 // SIGUSR1 would open a debugger.
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP', 'SIGUSR1']) process.on(signal, () => undefined);
 
-let threads = Number(process.argv[2]);
-for (let index = 0; index < threads; index++) {
-  new Worker(new URL('./thread.js', import.meta.url), {
-    workerData: FIRST_FD + index,
-    resourceLimits: { maxYoungGenerationSizeMb: 2 },
-  })
-    .on('error', die)
-    .on('exit', () => {
-      if (--threads === 0) die();
-    });
-}
+startThread('own-thread').on('exit', die).postMessage(FIRST_FD);
 
-// The parent never writes here, so the end of input is the end of the parent.
-process.stdin.on('close', () => setTimeout(die, GRACE_MS)).resume();
+// A thread's heap costs 8 MB. So it starts at its first use, and lanes that outnumber the cores share threads.
+const lanes = Number(process.argv[2]) - 1;
+const size = Math.max(Math.min(availableParallelism(), 8), Math.ceil(lanes / MOST_LANES_A_THREAD));
+const threads: Worker[] = [];
+
+// The parent writes a lane's number as one byte. The end of input is the end of the parent.
+process.stdin
+  .on('data', (numbers: Buffer) => {
+    for (const lane of numbers) {
+      const thread = (threads[lane % size] ??= startThread(lanes > size ? 'shared-thread' : 'own-thread'));
+      thread.postMessage(FIRST_FD + lane);
+    }
+  })
+  .on('close', () => setTimeout(die, GRACE_MS));

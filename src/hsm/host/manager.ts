@@ -1,12 +1,20 @@
 import type graphene from 'graphene-pk11';
 import { Fault, type ManagerOperations } from '../protocol.js';
 import { Connection } from './connection.js';
-import { describe, refusal, returnValueOf } from './faults.js';
+import { destroy, discard } from './destroy.js';
+import { describe, returnValueOf } from './faults.js';
 import { generate } from './generate.js';
+import { importKey } from './import.js';
+import { inspect } from './inspect.js';
+import { holdsKeys } from './habits.js';
+import { bindDeeply } from './library.js';
 import { loadModule } from './module.js';
-import { bind, destroy, inspect, list } from './objects.js';
+import { bind, list } from './objects.js';
 import { readPinFile } from './pin.js';
 import { provision } from './provision.js';
+
+/** A session that is stuck in an operation passes the check, as does any that the module answers for from memory. */
+const LOST = /^CKR_(OPERATION_ACTIVE|DEVICE_REMOVED|TOKEN_NOT_PRESENT|SESSION_CLOSED|SESSION_HANDLE_INVALID)/;
 
 let module: graphene.Module | undefined;
 let connection: Connection | undefined;
@@ -15,16 +23,19 @@ let connection: Connection | undefined;
  * Return values do not tell a lost connection from a refusal: a logged-out token just finds no key, and a full disk
  * is a general error. So a failure counts as a refusal only if the token is well afterwards.
  */
-function onToken<A, R>(work: (connection: Connection, args: A) => R): (args: A) => R {
+function onToken<A, R>(work: (connection: Connection, args: A) => R, destroys = false): (args: A) => R {
   return (args) => {
     if (!connection) throw new Fault({ kind: 'connection', message: 'the token is not open' });
     try {
       return work(connection, args);
     } catch (error) {
-      // A session that is stuck in an operation passes the check, and would refuse all work for good.
-      if (returnValueOf(error) === 'CKR_OPERATION_ACTIVE') throw error;
+      const returnValue = returnValueOf(error);
+      if (LOST.test(returnValue ?? '')) throw error;
       connection.check();
-      throw error instanceof Fault ? error : refusal(`the token answered ${describe(error)}`, 'unavailable');
+      if (error instanceof Fault) throw error;
+      const restartMayCure = holdsKeys(connection, returnValue, destroys);
+      const message = `the token answered ${describe(error)}`;
+      throw new Fault({ kind: 'refused', message, code: 'unavailable', returnValue, restartMayCure });
     }
   };
 }
@@ -36,11 +47,16 @@ export function closeSessions(): void {
 
 export const managerOperations: ManagerOperations = {
   connect(args) {
-    module ??= loadModule(args.uri.modulePath, args.parameters);
+    if (!module && args.bindDeeply) bindDeeply();
+    module ??= loadModule(args.parameters);
     closeSessions();
     connection = new Connection(module, args);
-    const { info: token, handles, acceptedPin } = connection;
-    return { token, sessions: handles.map((handle) => handle.toString('hex')), acceptedPin };
+    const { info: token, handles, login } = connection;
+    return {
+      token,
+      sessions: handles.map((handle) => handle.toString('hex')),
+      acceptedPin: login?.fingerprint,
+    };
   },
   ping() {
     connection?.check();
@@ -48,11 +64,13 @@ export const managerOperations: ManagerOperations = {
   },
   bind: onToken(bind),
   generate: onToken(generate),
+  importKey: onToken(importKey),
   inspect: onToken(inspect),
   list: onToken(list),
-  destroy: onToken(destroy),
-  provision({ modulePath, label, pinFile }) {
-    module ??= loadModule(modulePath, undefined);
+  destroy: onToken(destroy, true),
+  discard: onToken(discard, true),
+  provision({ label, pinFile }) {
+    module ??= loadModule(undefined);
     provision(module, label, readPinFile(pinFile));
     return null;
   },

@@ -4,16 +4,17 @@ import pkcs11js from 'pkcs11js';
 import { messageOf } from '../../core/errors.js';
 import { quote } from '../../core/text.js';
 import { Fault } from '../protocol.js';
-import { TOKEN_ATTRIBUTES, type Pkcs11Uri, type TokenAttribute } from '../uri.js';
+import { TOKEN_ATTRIBUTES, sameText, type Pkcs11Uri, type TokenAttribute } from '../uri.js';
 import { returnValueOf } from './faults.js';
-import { lib, load } from './library.js';
+import { lib, load, modulePath } from './library.js';
 
-export function loadModule(path: string, parameters: string | undefined): graphene.Module {
+export function loadModule(parameters: string | undefined): graphene.Module {
   try {
-    load(path);
+    load();
   } catch (error) {
-    const cause = path.includes('/') && !existsSync(path) ? 'there is no such file' : messageOf(error);
-    const message = `cannot load the PKCS#11 module ${quote(path)}: ${cause}; check module-path`;
+    const cause =
+      modulePath.includes('/') && !existsSync(modulePath) ? 'there is no such file' : messageOf(error);
+    const message = `cannot load the PKCS#11 module ${quote(modulePath)}: ${cause}; check module-path`;
     throw new Fault({ kind: 'config', message });
   }
   const module = new graphene.Module(lib);
@@ -59,7 +60,7 @@ export function isInitialised({ token }: Place): boolean {
 
 function matches({ slot, token }: Place, wanted: Pkcs11Uri['attributes']): boolean {
   const { manufacturerID, libraryDescription, libraryVersion } = slot.module;
-  const text = (actual: string) => (value: string) => value.trim().normalize() === actual.normalize();
+  const text = (actual: string) => (value: string) => sameText(value, actual);
   const tests: Record<TokenAttribute, (value: string) => boolean> = {
     token: text(token.label),
     serial: text(token.serialNumber),

@@ -1,17 +1,21 @@
 import { randomUUID } from 'node:crypto';
-import type graphene from 'graphene-pk11';
+import graphene from 'graphene-pk11';
 import pkcs11js from 'pkcs11js';
-import { ALGORITHMS, CURVES } from '../../core/algorithms.js';
+import { ALGORITHMS } from '../../core/keys/algorithms.js';
 import { quote } from '../../core/text.js';
-import type { FoundPair, HsmKey, ObjectName, PairSummary } from '../protocol.js';
-import { readFlag, readName, readPublicKey, readType } from './attributes.js';
+import { Fault, type Binding, type HsmKey, type ObjectName, type PairSummary } from '../protocol.js';
+import { readName, readNumber, readType } from './attributes.js';
 import type { Connection } from './connection.js';
-import { refusal } from './faults.js';
-import { SCHEMES } from './mechanisms.js';
+import { describe, refusal, returnValueOf } from './faults.js';
+import { MECHANISM_REFUSED, withManner } from './habits.js';
+import { SCHEMES, signingMechanisms } from './mechanisms.js';
 import { MISMATCH, SigningKey } from './signing-key.js';
 
-const PRIVATE = { class: pkcs11js.CKO_PRIVATE_KEY };
-const PUBLIC = { class: pkcs11js.CKO_PUBLIC_KEY };
+export const PRIVATE = { class: pkcs11js.CKO_PRIVATE_KEY };
+export const PUBLIC = { class: pkcs11js.CKO_PUBLIC_KEY };
+
+export const attributes = (template: graphene.ITemplate): pkcs11js.Template =>
+  graphene.Template.toPkcs11(template);
 
 export function templateOf({ objectId, objectLabel }: Partial<ObjectName>): graphene.ITemplate {
   return {
@@ -20,45 +24,77 @@ export function templateOf({ objectId, objectLabel }: Partial<ObjectName>): grap
   };
 }
 
-function shown({ objectId, objectLabel }: Partial<ObjectName>): string {
+export function shown({ objectId, objectLabel }: Partial<ObjectName>): string {
   const parts = [objectLabel && `label ${quote(objectLabel)}`, objectId && `object_id ${objectId}`];
   return parts.filter(Boolean).join(' and ');
 }
 
-function find(
+export function objectAt({ session }: Connection, handle: Buffer): graphene.SessionObject {
+  return new graphene.SessionObject(handle, session, session.lib);
+}
+
+/** With `until`, only the objects that the token has given by then. */
+export function search(
   { session }: Connection,
+  template: graphene.ITemplate,
+  until = Infinity,
+): graphene.SessionObject[] {
+  try {
+    return [...session.find(template, () => performance.now() < until)];
+  } catch (error) {
+    // No object of this token can have such a name, or be of that class.
+    if (returnValueOf(error) === 'CKR_ATTRIBUTE_VALUE_INVALID') return [];
+    throw error;
+  }
+}
+
+export function find(
+  connection: Connection,
   template: graphene.ITemplate,
   name: Partial<ObjectName>,
 ): graphene.SessionObject[] {
   if (!name.objectId && !name.objectLabel)
     throw refusal('a search for no name would match every key', 'internal');
-  return [...session.find({ ...template, ...templateOf(name) })];
+  return search(connection, { ...template, ...templateOf(name) });
 }
 
-/** A label may be changed, or differ between the halves of a pair; the id is what PKCS#11 ties them by. */
-function findEither(
-  connection: Connection,
-  template: graphene.ITemplate,
-  name: ObjectName,
-): graphene.SessionObject[] {
-  const exact = find(connection, template, name);
-  if (exact.length > 0 || !name.objectId) return exact;
-  return find(connection, template, { objectId: name.objectId });
+/** A label may be changed, so the id alone will do. */
+function candidatesFor(connection: Connection, key: HsmKey): graphene.SessionObject[] {
+  // A key of another type can crash the module, so it is never tried. Not every module can search by type.
+  const { keyType } = SCHEMES[ALGORITHMS[key.algorithm].scheme];
+  const named = (name: Partial<ObjectName>): graphene.SessionObject[] =>
+    find(connection, PRIVATE, name).filter((object) => readNumber(object, pkcs11js.CKA_KEY_TYPE) === keyType);
+  const exact = named(key);
+  return exact.length > 0 || !key.objectId ? exact : named({ objectId: key.objectId });
+}
+
+function prove(connection: Connection, key: HsmKey, object: graphene.SessionObject): Binding {
+  const handle = object.handle.toString('hex');
+  const { lib, handle: session } = connection.session;
+  try {
+    return withManner(connection, object, key.algorithm, (manner) => {
+      // With its spaces, this can never be part of a JWT.
+      const [signer, input] = [
+        new SigningKey({ ...key, ...manner, handle }),
+        `keyturn key check ${randomUUID()}`,
+      ];
+      if (!signer.verifies(input, signer.sign(lib, session, input))) throw MISMATCH;
+      return { ...manner, handle };
+    });
+  } catch (error) {
+    if (!MECHANISM_REFUSED.test(returnValueOf(error) ?? '')) throw error;
+    const needs = `to let the key sign (CKA_SIGN) with ${signingMechanisms(ALGORITHMS[key.algorithm]).join(' or ')}`;
+    const message = `the token will not sign ${key.algorithm} with this key (${describe(error)}); it needs ${needs}`;
+    throw new Fault({ kind: 'refused', message, needs, declined: true });
+  }
 }
 
 /** Returns the handle of the private key, once a signature of it has verified under the public key. */
-export function bind(connection: Connection, key: HsmKey): string {
-  const { lib, handle: session } = connection.session;
-  // A key of another type can crash the module, so it is never tried.
-  const { keyType } = SCHEMES[ALGORITHMS[key.algorithm].scheme];
+export function bind(connection: Connection, key: HsmKey): Binding {
   let failure: unknown = refusal(`the token has no ${key.algorithm} private key with ${shown(key)}`);
-  for (const candidate of findEither(connection, { ...PRIVATE, keyType }, key)) {
-    const handle = candidate.handle.toString('hex');
+  for (const candidate of candidatesFor(connection, key)) {
     try {
-      // With its spaces, this can never be part of a JWT.
-      const [signer, input] = [new SigningKey({ ...key, handle }), `keyturn key check ${randomUUID()}`];
-      if (signer.verifies(input, signer.sign(lib, session, input))) return handle;
-      failure = MISMATCH;
+      return prove(connection, key, candidate);
     } catch (error) {
       failure = error;
     }
@@ -66,62 +102,9 @@ export function bind(connection: Connection, key: HsmKey): string {
   throw failure;
 }
 
-export function inspect(connection: Connection, wanted: Partial<ObjectName>): FoundPair {
-  const [privateKey, ...more] = find(connection, PRIVATE, wanted);
-  if (!privateKey) {
-    throw refusal(
-      `the token has no private key with ${shown(wanted)}; keyturn doctor lists its keys (if it shows this one, restart Keyturn)`,
-      'not_found',
-    );
-  }
-  if (more.length > 0) {
-    const ids = [privateKey, ...more].slice(0, 10).map((object) => shown(readName(object)));
-    throw refusal(`${shown(wanted)} is ambiguous: it fits ${ids.join('; ')}; give both label and object_id`);
-  }
-  const name = readName(privateKey);
-  const type = readType(privateKey);
-  if (!type)
-    throw refusal(`the key is of an unsupported type; Keyturn takes RSA, ${Object.keys(CURVES).join(', ')}`);
-
-  let publicKey = readPublicKey(privateKey, type);
-  if (!publicKey) {
-    const [half, ...others] = findEither(connection, PUBLIC, name);
-    if (others.length > 0) throw refusal(`${shown(name)} is ambiguous: it fits several public keys`);
-    publicKey = half && readPublicKey(half, type);
-  }
-  if (!publicKey)
-    throw refusal(`the token has no public key with ${shown(name)}; import it beside the private one`);
-  return {
-    ...name,
-    publicKey,
-    sensitive: readFlag(privateKey, pkcs11js.CKA_SENSITIVE),
-    extractable: readFlag(privateKey, pkcs11js.CKA_EXTRACTABLE),
-  };
-}
-
-export function list({ session }: Connection): PairSummary[] {
-  return [...session.find(PRIVATE)].map((object) => ({
-    ...readName(object),
-    type: readType(object) ?? 'unsupported',
-  }));
-}
-
-/** Takes only what has both the id and the label that Keyturn gave it, and refuses while the id still has a private key. */
-export function destroy(connection: Connection, name: ObjectName): boolean {
-  if (!name.objectId || !name.objectLabel)
-    throw refusal('destruction needs both an id and a label', 'internal');
-  // Some tokens remove both halves at once, so the second is looked for only when the first is gone.
-  const found = find(connection, PRIVATE, name);
-  for (const object of found) object.destroy();
-  const [survivor] = find(connection, PRIVATE, { objectId: name.objectId });
-  if (survivor) {
-    throw refusal(
-      `the token still has a private key with ${shown(readName(survivor))}; ` +
-        `if it is Keyturn's, label it ${quote(name.objectLabel)} again or remove it, and otherwise give it another id`,
-    );
-  }
-  for (const object of find(connection, PUBLIC, name)) object.destroy();
-  // A logged-out token finds no private key, which must not pass for its destruction.
+export function list(connection: Connection, name: Partial<ObjectName>): PairSummary[] {
+  const found = search(connection, { ...PRIVATE, ...templateOf(name) });
+  // A logged-out token finds no private key, which must not pass for having none.
   connection.check();
-  return found.length > 0;
+  return found.map((object) => ({ ...readName(object), type: readType(object) ?? 'unsupported' }));
 }

@@ -13,7 +13,13 @@ const BARS: Partial<Record<string, string>> = {
   CKR_PIN_LOCKED: LOCKED,
   CKR_USER_PIN_NOT_INITIALIZED: 'the token has no user PIN; have its security officer set one',
 };
-const AWAY = /^CKR_(DEVICE_|SESSION_|TOKEN_|SLOT_|HOST_MEMORY|CRYPTOKI_NOT_INITIALIZED)/;
+const AWAY = /^CKR_(DEVICE_|SESSION_|TOKEN_|SLOT_|HOST_MEMORY|CRYPTOKI_NOT_INITIALIZED|USER_TYPE_INVALID)/;
+/** A NetHSM gives one answer for both causes, and locks no PIN. */
+const UNASKED = new Fault({
+  kind: 'connection',
+  message:
+    'the token took no login (CKR_USER_TYPE_INVALID): it is out of reach, or does not know the user or the PIN',
+});
 const TRIES_USED =
   pkcs11js.CKF_USER_PIN_COUNT_LOW | pkcs11js.CKF_USER_PIN_FINAL_TRY | pkcs11js.CKF_USER_PIN_LOCKED;
 
@@ -60,12 +66,29 @@ function mayBeRejection(name: string, proven: boolean, flagsBefore: number, flag
   return !proven || (flagsNow() & TRIES_USED) !== 0;
 }
 
-/** Logs in, unless that could lock the PIN. Returns the PIN's fingerprint if the token has checked it. */
+export interface Login {
+  /** Of the PIN. */
+  fingerprint: string;
+  repeatOn(session: graphene.Session): 'needed' | 'needless';
+}
+
+/** Only a PIN that the token has just taken is given to it again. */
+function repeat(session: graphene.Session, pin: string): 'needed' | 'needless' {
+  try {
+    session.login(pin);
+    return 'needed';
+  } catch (error) {
+    if (AWAY.test(returnValueOf(error) ?? '')) throw error;
+    return 'needless';
+  }
+}
+
+/** Logs in, unless that could lock the PIN. Undefined if the token was logged in already. */
 export function logIn(
   session: graphene.Session,
   token: graphene.Token,
   args: ConnectArgs,
-): string | undefined {
+): Login | undefined {
   const pin = readPin(args);
   const fingerprint = createHmac('sha256', args.salt).update(pin).digest('hex');
   const rejected = (name: string): Fault =>
@@ -85,7 +108,7 @@ export function logIn(
   if (process.ppid !== args.parentPid) throw new Fault({ kind: 'connection', message: 'Keyturn has ended' });
   try {
     session.login(pin);
-    return fingerprint;
+    return { fingerprint, repeatOn: (other) => repeat(other, pin) };
   } catch (error) {
     const name = returnValueOf(error) ?? '';
     if (name === 'CKR_USER_ALREADY_LOGGED_IN') return undefined;
@@ -93,6 +116,7 @@ export function logIn(
     if (message) throw new Fault({ kind: 'pin', message, barred: true });
     const flagsNow = (): number => session.lib.C_GetTokenInfo(token.handle).flags;
     const proven = fingerprint === args.acceptedPin;
-    throw mayBeRejection(name, proven, token.flags, flagsNow) ? rejected(` (${describe(error)})`) : error;
+    if (mayBeRejection(name, proven, token.flags, flagsNow)) throw rejected(` (${describe(error)})`);
+    throw name === 'CKR_USER_TYPE_INVALID' ? UNASKED : error;
   }
 }

@@ -1,0 +1,92 @@
+import { isExpired, type Client } from '../core/callers/clients.js';
+import { identityKey, type Identity } from '../core/callers/identity.js';
+import type { Clock } from '../core/clock.js';
+import { KeyturnError, unauthenticated } from '../core/errors.js';
+import { RateLimit } from '../core/callers/rate-limit.js';
+import { quote } from '../core/text.js';
+import type { Mirror } from '../state/mirror.js';
+import { hashCredential } from './credentials.js';
+import type { Caller } from './caller.js';
+
+/** The clients, in memory. */
+export class Directory {
+  private byHash = new Map<string, Client>();
+  private byCertificateName = new Map<string, Client>();
+  private byIdentity = new Map<string, Client>();
+  private readonly limits = new Map<string, RateLimit>();
+
+  private readonly clock: Clock;
+
+  constructor(mirror: Mirror) {
+    this.clock = mirror.clock;
+    mirror.onClients((clients) => this.replace(clients));
+  }
+
+  get isEmpty(): boolean {
+    return this.byHash.size + this.byCertificateName.size + this.byIdentity.size === 0;
+  }
+
+  private replace(clients: Client[]): void {
+    this.byHash = new Map();
+    this.byCertificateName = new Map();
+    this.byIdentity = new Map();
+    for (const client of clients) {
+      for (const hash of [client.credentialHash, client.previousHash])
+        if (hash) this.byHash.set(hash, client);
+      if (client.certificateName) this.byCertificateName.set(client.certificateName, client);
+      if (client.identity) this.byIdentity.set(identityKey(client.identity), client);
+    }
+    const ids = new Set(clients.map(({ id }) => id));
+    for (const id of this.limits.keys()) if (!ids.has(id)) this.limits.delete(id);
+  }
+
+  /** The lookup is by hash, so its timing says nothing about a credential. */
+  withCredential(credential: string): Client {
+    return this.withHash(hashCredential(credential));
+  }
+
+  withHash(hash: string): Client {
+    const client = this.byHash.get(hash);
+    if (!client)
+      throw unauthenticated('the credential is not known; it is mistyped, replaced or of a deleted client');
+    if (hash !== client.credentialHash && (client.previousExpiresAt ?? 0) <= this.clock.now()) {
+      throw unauthenticated('the credential has been replaced, and its overlap has ended; use the new one');
+    }
+    return this.unexpired(client);
+  }
+
+  /** `names` are the URI and DNS names of a verified certificate. */
+  withCertificate(names: readonly string[]): Client {
+    const [client, other] = new Set(names.flatMap((name) => this.byCertificateName.get(name) ?? []));
+    if (client && !other) return this.unexpired(client);
+    const shown = names.slice(0, 5).map(quote).join(', ') || 'it has none';
+    throw unauthenticated(
+      client
+        ? `the certificate's names (${shown}) belong to several clients; send a credential to say which`
+        : `no client has a URI or DNS name of this certificate (${shown}); create one, or send a credential`,
+    );
+  }
+
+  /** `identity` is that of a verified JWT. */
+  withIdentity(identity: Identity): Client {
+    const client = this.byIdentity.get(identityKey(identity));
+    if (client) return this.unexpired(client);
+    throw unauthenticated(`no client has the identity ${quote(identity.subject)} of this issuer; create one`);
+  }
+
+  /** Counts one JWT against the caller's rate limit, or refuses it. */
+  charge({ id, policy }: Caller): void {
+    if (!policy?.rateLimit) return;
+    let limit = this.limits.get(id);
+    if (!limit) this.limits.set(id, (limit = new RateLimit()));
+    const wait = limit.take(policy.rateLimit, this.clock.monotonic());
+    if (wait === 0) return;
+    const message = `this client is over its rate_limit of ${policy.rateLimit} JWTs a second; retry later`;
+    throw new KeyturnError('resource_exhausted', message, wait);
+  }
+
+  private unexpired(client: Client): Client {
+    if (client.expiresAt === null || !isExpired(client, this.clock.now())) return client;
+    throw unauthenticated(`client ${quote(client.name)} has expired; an admin can change its expires_at`);
+  }
+}

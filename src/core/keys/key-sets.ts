@@ -1,0 +1,54 @@
+import type { Moment } from '../clock.js';
+import { failedPrecondition } from '../errors.js';
+import { checkCertified } from './lifecycle.js';
+import { allowForSettings, type Serving } from './publication.js';
+import { publishedKeys, withSet, type Ring } from './ring.js';
+import {
+  DEFAULT_SET,
+  DEFAULT_SETTINGS,
+  changeSettings,
+  checkSetName,
+  checkUpdate,
+  type SettingsChange,
+} from './settings.js';
+import { quote } from '../text.js';
+
+// What can be done to a key set. Each function returns the next ring or refuses.
+
+export function createSet(id: string, name: string, change: SettingsChange, now: number): Ring {
+  const set = {
+    id,
+    name: checkSetName(name),
+    settings: changeSettings(DEFAULT_SETTINGS, change),
+    createdAt: now,
+    updatedAt: now,
+    deletedAt: null,
+    jwksChangedAt: now,
+    oldCacheUntil: 0,
+    oldCacheMaxAge: 0,
+    replacementDue: false,
+    graces: null,
+  };
+  return { set, keys: [] };
+}
+
+export function updateSet(ring: Ring, change: SettingsChange, moment: Moment, serving: Serving): Ring {
+  const settings = changeSettings(ring.set.settings, change);
+  if (!checkUpdate(ring.set.settings, settings)) return ring;
+  for (const key of ring.keys)
+    if (key.state === 'active' || key.requestedAt !== null) checkCertified(settings, key);
+  return withSet(allowForSettings(ring, settings, moment, serving), { settings, updatedAt: moment.now });
+}
+
+export function deleteSet(ring: Ring, { now }: Moment): Ring {
+  const { name, settings } = ring.set;
+  if (name === DEFAULT_SET) throw failedPrecondition(`the key set "${DEFAULT_SET}" cannot be deleted`);
+  const published = publishedKeys(ring).length;
+  if (published > 0) {
+    const first = settings.rotationPeriod === null ? '' : 'turn rotation_period off and ';
+    throw failedPrecondition(
+      `key set ${quote(name)} still has published keys (${published}); ${first}revoke them with skip_replacement`,
+    );
+  }
+  return withSet(ring, { deletedAt: now, updatedAt: now, replacementDue: false });
+}

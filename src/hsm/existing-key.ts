@@ -1,0 +1,29 @@
+import { KeyturnError, failedPrecondition } from '../core/errors.js';
+import { checkStrength } from '../core/keys/jwk.js';
+import type { Hsm } from './hsm.js';
+import type { FoundPair, ObjectName } from './protocol.js';
+
+function checkAdoptable(pair: FoundPair): FoundPair {
+  checkStrength(pair.publicKey);
+  if (pair.sensitive !== false || pair.extractable === false) return pair;
+  throw failedPrecondition(
+    'the private key is not sensitive, so anyone with the PIN can read it; set CKA_SENSITIVE on it',
+  );
+}
+
+/** The pair under the first of the names that the token has. Throws if it is not fit to be adopted. */
+export async function findExisting(
+  hsm: Hsm,
+  [name = {}, ...others]: Partial<ObjectName>[],
+): Promise<FoundPair> {
+  try {
+    return checkAdoptable(await hsm.inspect(name));
+  } catch (error) {
+    if (others.length > 0 && isNotFound(error)) return findExisting(hsm, others);
+    throw error;
+  }
+}
+
+export function isNotFound(error: unknown): boolean {
+  return error instanceof KeyturnError && error.code === 'not_found';
+}

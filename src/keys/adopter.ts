@@ -1,0 +1,137 @@
+import { X509Certificate, randomUUID } from 'node:crypto';
+import type { Author } from '../core/audit.js';
+import { KeyturnError, invalid } from '../core/errors.js';
+import type { JsonObject } from '../core/json.js';
+import { expiryWarning } from '../core/keys/certificate.js';
+import { algorithmFor, checkStrength, thumbprint, type PublicKey } from '../core/keys/jwk.js';
+import { addPending, addRetired } from '../core/keys/lifecycle.js';
+import type { Key, KeyPair, KeySet } from '../core/keys/ring.js';
+import { checkIdentifier, checkName, checkText, quote } from '../core/text.js';
+import { findExisting } from '../hsm/existing-key.js';
+import { parseKeyUri, parseObjectId } from '../hsm/key-names.js';
+import type { ObjectName } from '../hsm/protocol.js';
+import type { Transaction } from '../store/transaction.js';
+import { firstCertificate } from './first-certificate.js';
+import { claimForAdoption } from './intents.js';
+import { keyIn, type KeyInRing } from './key-maker.js';
+import type { KeysParts, Warn } from './keys.js';
+import { certificateOf } from './pem.js';
+import { readForeignKey } from './foreign-key.js';
+
+interface Naming {
+  /** Empty for the thumbprint. */
+  kid: string;
+  algorithm: string | undefined;
+}
+
+export interface Adoption extends Naming {
+  label: string;
+  objectId: string;
+  uri?: string;
+  retired: boolean;
+}
+
+export interface Publication extends Naming {
+  pem: string;
+  jwk: JsonObject | undefined;
+  until: number | undefined;
+}
+
+type Identity = Pick<KeyPair, 'id' | 'kid' | 'thumbprint' | 'algorithm' | 'publicKey' | 'adopted'>;
+
+async function identify(publicKey: PublicKey, { settings }: KeySet, naming: Naming): Promise<Identity> {
+  if (naming.kid) checkIdentifier('kid', naming.kid, 256);
+  checkStrength(publicKey);
+  const algorithm = algorithmFor(publicKey, settings.algorithm, naming.algorithm);
+  const print = await thumbprint(publicKey);
+  return {
+    id: randomUUID(),
+    kid: naming.kid || print,
+    thumbprint: print,
+    algorithm,
+    publicKey,
+    adopted: true,
+  };
+}
+
+async function checkUnknown(transaction: Transaction, pair: KeyPair): Promise<void> {
+  for (const by of ['thumbprint', 'kid'] as const) {
+    const known = (await transaction.key(by, pair[by]))?.key;
+    if (!known) continue;
+    const what = by === 'kid' ? `kid ${quote(pair.kid)} already names` : 'this key pair is already known as';
+    const only = known.verifyOnly ? ' and was published only to verify' : '';
+    throw new KeyturnError('already_exists', `${what} key ${known.id}, which is ${known.state}${only}`);
+  }
+}
+
+/** Takes in keys that were made elsewhere. */
+export class Adopter {
+  constructor(private readonly parts: Pick<KeysParts, 'mirror' | 'editor' | 'hsm' | 'suitability'>) {}
+
+  /** Takes over a key pair that is in the token. */
+  async adopt(setName: string, adoption: Adoption, author: Author, warn: Warn): Promise<KeyInRing> {
+    const { hsm, editor, mirror, suitability } = this.parts;
+    const names = this.namesIn(adoption);
+    const { set } = await mirror.latest(setName);
+    const { publicKey, extractable, certificate, objectId, objectLabel } = await findExisting(hsm, names);
+    const key = { ...(await identify(publicKey, set, adoption)), objectId, objectLabel };
+    suitability.checkForSet(setName, key.algorithm);
+    await hsm.prove(key);
+    const kept = certificate ? certificateOf(new X509Certificate(Buffer.from(certificate, 'base64'))) : null;
+    const pair = {
+      ...key,
+      verifyOnly: false,
+      certificate: kept ?? (await firstCertificate(hsm, key, set.settings)),
+    };
+
+    const ring = await editor.editRing(set.id, author, async (current, moment, transaction) => {
+      await checkUnknown(transaction, pair);
+      await claimForAdoption(transaction, pair);
+      return (adoption.retired ? addRetired : addPending)(current, pair, moment);
+    });
+    if (extractable && !adoption.retired)
+      warn('the private key is extractable, so copies may exist; rotate to a generated key soon');
+    this.warnIfExpired(pair, warn);
+    return { ring, key: keyIn(ring, pair.id) as Key };
+  }
+
+  /** Publishes a key whose private half is not Keyturn's. The token has no part in it. */
+  async publish(setName: string, publication: Publication, author: Author, warn: Warn): Promise<KeyInRing> {
+    const { publicKey, certificate, kid, algorithm, onlyPss } = readForeignKey(
+      publication.pem,
+      publication.jwk,
+    );
+    const { set } = await this.parts.mirror.latest(setName);
+    const naming = { kid: publication.kid || kid, algorithm: publication.algorithm ?? algorithm };
+    if (onlyPss && !naming.algorithm?.startsWith('PS'))
+      throw invalid('the key is for RSA-PSS alone; give its algorithm: PS256, PS384 or PS512');
+    const identity = await identify(publicKey, set, naming);
+    this.parts.suitability.checkForSet(setName, identity.algorithm);
+    const pair = { ...identity, objectId: '', objectLabel: '', verifyOnly: true, certificate };
+    const ring = await this.parts.editor.editRing(set.id, author, async (current, moment, transaction) => {
+      await checkUnknown(transaction, pair);
+      return addRetired(current, pair, moment, publication.until);
+    });
+    this.warnIfExpired(pair, warn);
+    return { ring, key: keyIn(ring, pair.id) as Key };
+  }
+
+  /** Such a certificate is kept all the same, since JWTs that are still alive may name it. */
+  private warnIfExpired({ certificate }: KeyPair, warn: Warn): void {
+    const warning = expiryWarning(certificate, this.parts.mirror.clock.now());
+    if (warning) warn(warning);
+  }
+
+  private namesIn({ label, objectId, uri }: Adoption): ObjectName[] {
+    if (uri && (label || objectId)) throw invalid('give either uri, or label and object_id');
+    if (uri) return parseKeyUri(checkText('uri', uri, 4096), this.parts.hsm.status.token);
+    if (!label && !objectId)
+      throw invalid('give the label or the object_id of the key pair in the token, or its uri');
+    return [
+      {
+        objectLabel: label && checkName('label', label, 1024),
+        objectId: parseObjectId(objectId, 'object_id'),
+      },
+    ];
+  }
+}

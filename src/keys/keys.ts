@@ -1,0 +1,174 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { chooseKeySpec } from '../core/keys/algorithms.js';
+import type { Author } from '../core/audit.js';
+import { KeyturnError, failedPrecondition, invalid, unavailable } from '../core/errors.js';
+import { expiryWarning } from '../core/keys/certificate.js';
+import { rsaBitsOf } from '../core/keys/jwk.js';
+import {
+  activate,
+  algorithmWarning,
+  checkActivation,
+  passedOverWarning,
+  requestRotation,
+  revoke,
+  takeoverWarning,
+} from '../core/keys/lifecycle.js';
+import { activeKey, standbyKeys, type Key, type Ring } from '../core/keys/ring.js';
+import { newKeysWait } from '../core/keys/timing.js';
+import { quote } from '../core/text.js';
+import type { Moment } from '../core/clock.js';
+import { isUuid } from '../core/uuid.js';
+import type { Hsm } from '../hsm/hsm.js';
+import type { Store } from '../store/store.js';
+import type { Editor } from '../state/editor.js';
+import { keyIn, type KeyInRing, type KeyMaker } from './key-maker.js';
+import type { Mirror } from '../state/mirror.js';
+import type { NeededKeys } from './needed-keys.js';
+import type { Scheduler } from './scheduler.js';
+import type { Suitability } from './suitability.js';
+
+/** What a caller asked for in place of the set's settings. */
+export interface Wishes {
+  algorithm?: string | undefined;
+  rsaBits?: number | undefined;
+}
+
+export interface KeysParts {
+  store: Store;
+  mirror: Mirror;
+  editor: Editor;
+  maker: KeyMaker;
+  scheduler: Scheduler;
+  hsm: Hsm;
+  needed: NeededKeys;
+  suitability: Suitability;
+}
+
+export type Warn = (message: string) => void;
+
+const REPLACEMENT_MS = 3000;
+/** Lets answers that were already on their way to a socket leave before Revoke's own. */
+const DRAIN_MS = 50;
+
+/** What an admin can do with keys. */
+export class Keys {
+  constructor(private readonly parts: KeysParts) {}
+
+  get(id: string): Promise<KeyInRing> {
+    if (!isUuid(id))
+      throw invalid(`id ${quote(id)} is not a UUID; to find a key by its kid, list with filter[kid]`);
+    return this.parts.store.read(async (reader) => {
+      const found = await reader.key('id', id.toLowerCase());
+      if (!found)
+        throw new KeyturnError('not_found', `there is no key with the id ${id}; list the keys to see theirs`);
+      return { key: found.key, ring: await reader.ring(found.setId) };
+    });
+  }
+
+  async create(setName: string, { algorithm, rsaBits }: Wishes, author: Author): Promise<KeyInRing> {
+    const { set } = await this.parts.mirror.latest(setName);
+    const spec = chooseKeySpec(set.settings, algorithm, rsaBits);
+    this.parts.suitability.checkAlgorithm(setName, spec.algorithm);
+    return (await this.parts.maker.make({ setId: set.id, spec, author, wanted: () => true })) as KeyInRing;
+  }
+
+  async activate(id: string, force: boolean, author: Author, warn: Warn): Promise<void> {
+    const { ring, key } = await this.get(id);
+    if (key.state === 'active') return;
+    // A final key is refused as such, before the token is asked for what may be destroyed.
+    checkActivation(ring, key, this.parts.mirror.moment, true);
+    this.parts.suitability.checkForSet(ring.set.name, key.algorithm);
+    await this.parts.hsm.prove(key).catch((error: unknown) => {
+      const isMissing = error instanceof KeyturnError && error.code === 'failed_precondition';
+      if (!isMissing || !this.parts.store.shared) throw error;
+      // It may be late, even if another replica has already retired it.
+      this.parts.needed.lookFor(key.id);
+      throw unavailable(`${error.message}; this replica keeps looking, so try again or ask another`);
+    });
+    let warnings: (string | undefined)[] = [];
+    await this.editKey(ring, key, author, (current, target, moment) => {
+      warnings = [
+        checkActivation(current, target, moment, force),
+        passedOverWarning(current, target),
+        algorithmWarning(current, target.algorithm),
+        expiryWarning(target.certificate, moment.now),
+      ];
+      return activate(current, target, moment);
+    });
+    for (const warning of warnings) if (warning) warn(warning);
+  }
+
+  async rotate(setName: string, wishes: Wishes, author: Author): Promise<KeyInRing> {
+    const { set } = await this.parts.mirror.latest(setName);
+    const spec = chooseKeySpec(set.settings, wishes.algorithm, wishes.rsaBits);
+    const fits = (key: Key): boolean =>
+      (wishes.algorithm === undefined || key.algorithm === spec.algorithm) &&
+      (wishes.rsaBits === undefined || rsaBitsOf(key.publicKey) === spec.rsaBits);
+    const choose = (ring: Ring): Key | undefined => {
+      const fitting = standbyKeys(ring).filter(fits);
+      return fitting.find((key) => key.requestedAt !== null) ?? fitting[0];
+    };
+    // Round again if somebody else's key is published while this one's is being made.
+    for (;;) {
+      const ring = await this.parts.editor.editRing(set.id, author, (current, moment) => {
+        const key = choose(current);
+        if (key) this.parts.suitability.checkForSet(setName, key.algorithm);
+        else this.parts.suitability.checkAlgorithm(setName, spec.algorithm);
+        return key ? requestRotation(current, key.id, moment) : current;
+      });
+      const key = choose(ring);
+      if (key) return { ring, key };
+      if (newKeysWait(ring.set.settings)) {
+        throw failedPrecondition(
+          'the set has certificate_headers, and no pending key that fits has a certificate; ' +
+            'create a key and give it one with SetCertificate, or set certificate_subject',
+        );
+      }
+      const made = await this.parts.maker.make({
+        setId: set.id,
+        spec,
+        author,
+        wanted: (current) => !choose(current),
+        finish: (next, { id }, moment) => requestRotation(next, id, moment),
+      });
+      if (made) return made;
+    }
+  }
+
+  async revoke(id: string, replace: boolean, author: Author, warn: Warn): Promise<KeyInRing> {
+    const { mirror, scheduler, hsm } = this.parts;
+    const found = await this.get(id);
+    const ring = await this.editKey(found.ring, found.key, author, (current, target, moment) =>
+      revoke(current, target, moment, author.reason, replace),
+    );
+    const heir =
+      activeKey(ring)?.algorithm ?? (ring.set.replacementDue ? ring.set.settings.algorithm : undefined);
+    const changed = heir && algorithmWarning(found.ring, heir);
+    if (changed) warn(changed);
+    const takeover = !replace && takeoverWarning(ring);
+    if (takeover) warn(takeover);
+    const isStuck = ring.set.replacementDue && newKeysWait(ring.set.settings);
+    if (isStuck)
+      warn('the set has certificate_headers, so it cannot sign until a pending key has a certificate');
+    const waiting = (): boolean =>
+      replace && !isStuck && mirror.views.get(ring.set.id)?.ring.set.replacementDue === true;
+    const deadline = performance.now() + REPLACEMENT_MS;
+    if (waiting()) void scheduler.tick();
+    do await sleep(DRAIN_MS);
+    while (waiting() && hsm.status.state === 'ready' && performance.now() < deadline);
+    if (waiting()) warn('the key is revoked, but its replacement is not made yet; Keyturn keeps trying');
+    return { ring, key: keyIn(ring, found.key.id) as Key };
+  }
+
+  /** The edit gets the key as it is now, even if it has become final and left the ring. */
+  editKey(
+    { set }: Ring,
+    { id }: Key,
+    author: Author,
+    edit: (ring: Ring, key: Key, moment: Moment) => Ring,
+  ): Promise<Ring> {
+    return this.parts.editor.editRing(set.id, author, async (ring, moment, transaction) =>
+      edit(ring, keyIn(ring, id) ?? ((await transaction.key('id', id))?.key as Key), moment),
+    );
+  }
+}

@@ -1,0 +1,66 @@
+import { hash } from 'node:crypto';
+import type { Caller } from '../callers/caller.js';
+import type { RecordedClaims } from '../core/jwt/claims.js';
+import type { Key, KeySet } from '../core/keys/ring.js';
+import type { Entry } from '../core/ledger/entry.js';
+import { isUuid } from '../core/uuid.js';
+
+/** Three bytes each at most, which an entry of a PostgreSQL index holds. */
+const LONGEST_TEXT = 512;
+const SHOWN_START = 100;
+/** A NUL, half of a surrogate pair, a credential or a JWT. */
+const UNFIT = /\0|\p{Cs}|kt_[\w-]{43}|\beyJ[\w-]{8,}\.eyJ/u;
+const MOST_AUDIENCES = 16;
+
+/**
+ * Text as the ledger keeps and compares it. What a database cannot index or store, or should not, is cut short and
+ * ends in its hash. That form is kept as it is, so a search finds a row by either. Lookups depend on this rule, which
+ * makes it part of the stored format.
+ */
+export function keptText(text: string): string {
+  const unfitAt = text.slice(0, LONGEST_TEXT).search(UNFIT);
+  if (unfitAt < 0 && text.length <= LONGEST_TEXT) return text;
+  const start = text.slice(0, Math.min(SHOWN_START, unfitAt < 0 ? Infinity : unfitAt));
+  return `${start.toWellFormed()}…sha256:${hash('sha256', Buffer.from(text, 'utf16le'))}`;
+}
+
+/** An empty one counts as none, as it does in a search. */
+function keptClaim(value: string | undefined): string | null {
+  return value ? keptText(value) : null;
+}
+
+/** What tells a JWT from every other. */
+export function marksOf(claims: RecordedClaims, signingInput: string): Pick<Entry, 'jti' | 'sub' | 'sha256'> {
+  return { jti: keptClaim(claims.jti), sub: keptClaim(claims.sub), sha256: hash('sha256', signingInput) };
+}
+
+export interface Issued {
+  set: KeySet;
+  key: Key;
+  claims: RecordedClaims;
+  signingInput: string;
+}
+
+export function entryOf(
+  { set, key, claims, signingInput }: Issued,
+  caller: Caller,
+  admittedAt: number,
+): Entry {
+  const { jti, sub, sha256 } = marksOf(claims, signingInput);
+  const aud = claims.aud ?? [];
+  const client = keptText(caller.name);
+  return {
+    // Any other id could be some client's name.
+    clientId: isUuid(caller.id) ? caller.id : client,
+    client,
+    keySetId: set.id,
+    keySet: set.name,
+    kid: key.kid,
+    createdAt: admittedAt,
+    jti,
+    sub,
+    aud: typeof aud === 'string' ? [keptText(aud)] : aud.slice(0, MOST_AUDIENCES).map(keptText),
+    expiresAt: Math.ceil((claims.exp as number) * 1000),
+    sha256,
+  };
+}

@@ -1,0 +1,95 @@
+import type { Call } from '../callers/caller.js';
+import { allowsKeySet } from '../core/callers/policy.js';
+import { isPublished, type Key, type KeySet } from '../core/keys/ring.js';
+import { printable } from '../core/text.js';
+import { signatureCheck, type SignatureCheck } from '../hsm/signature.js';
+import type { Mirror } from '../state/mirror.js';
+import type { Store } from '../store/store.js';
+import type { UnverifiedJwt } from './read-jwt.js';
+
+interface Held {
+  set: KeySet;
+  key: Key;
+}
+
+export interface Match extends Held {
+  /** Whether the key signed the JWT. */
+  signed: boolean;
+}
+
+/** How many keys are tried on a JWT that names none. */
+const MOST_TRIES = 100;
+
+/** A `jws` set signs any bytes, so what looks like its JWT has passed none of the rules. */
+function vouchesFor(set: KeySet, { caller }: Call): boolean {
+  return set.settings.purpose === 'jwt' && set.deletedAt === null && allowsKeySet(caller.policy, set.name);
+}
+
+/** Finds a JWT's key among Keyturn's own. The algorithm is the key's, whatever the header says. */
+export class KeyFinder {
+  private byKid: Map<string, Held> | undefined;
+  private readonly checks = new WeakMap<Key, SignatureCheck>();
+
+  constructor(
+    private readonly mirror: Mirror,
+    private readonly store: Store,
+  ) {
+    mirror.onChange(() => (this.byKid = undefined));
+  }
+
+  /** Undefined also for a key that the caller's policy keeps from it. */
+  async find(jwt: UnverifiedJwt, call: Call): Promise<Match | undefined> {
+    if (jwt.kid === undefined) return this.tryEach(jwt, call);
+    const held = this.held.get(jwt.kid) ?? (await this.stored(jwt.kid, call));
+    return held && vouchesFor(held.set, call)
+      ? { ...held, signed: await this.signed(held.key, jwt, call) }
+      : undefined;
+  }
+
+  private get held(): Map<string, Held> {
+    return (this.byKid ??= new Map(
+      [...this.mirror.views.values()].flatMap(({ ring: { set, keys } }) =>
+        keys.map((key) => [key.kid, { set, key }] as const),
+      ),
+    ));
+  }
+
+  /** A key that has left its ring, or that another replica has just made. */
+  private async stored(kid: string, call: Call): Promise<Held | undefined> {
+    if (printable(kid) !== kid) return undefined;
+    const found = await this.store.report(call, (reader) => reader.key('kid', kid));
+    if (!found) return undefined;
+    await this.mirror.catchUp();
+    const set = this.mirror.views.get(found.setId)?.ring.set;
+    return this.held.get(kid) ?? (set && { set, key: found.key });
+  }
+
+  /** SignJws, and a former issuer, sign headers without a kid. */
+  private async tryEach(jwt: UnverifiedJwt, call: Call): Promise<Match | undefined> {
+    // A set that rotates often has more keys waiting for their destruction than are tried.
+    const likely = ({ set, key }: Held): number =>
+      4 * Number(isPublished(key)) +
+      2 * Number(set.settings.issuer === (jwt.claims.iss ?? null)) +
+      Number(key.state === 'active');
+    const fitting = [...this.held.values()].filter(
+      ({ set, key }) => key.algorithm === jwt.alg && vouchesFor(set, call),
+    );
+    for (const held of fitting.sort((a, b) => likely(b) - likely(a)).slice(0, MOST_TRIES)) {
+      if (await this.signed(held.key, jwt, call)) return { ...held, signed: true };
+    }
+    return undefined;
+  }
+
+  private signed(
+    key: Key,
+    { alg, signingInput, signature }: UnverifiedJwt,
+    call: Call,
+  ): boolean | Promise<boolean> {
+    if (alg !== key.algorithm) return false;
+    return call.ticket.pace.run(() => {
+      const check = this.checks.get(key) ?? signatureCheck(key.algorithm, key.publicKey);
+      this.checks.set(key, check);
+      return check(Buffer.from(signingInput), signature);
+    });
+  }
+}

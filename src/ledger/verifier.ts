@@ -1,0 +1,130 @@
+import type { Call } from '../callers/caller.js';
+import { unavailable } from '../core/errors.js';
+import type { JsonObject } from '../core/json.js';
+import { graceOf } from '../core/ledger/grace.js';
+import type { Reason } from '../core/ledger/reasons.js';
+import type { Log } from '../core/log.js';
+import type { Metrics } from '../operations/metrics.js';
+import type { Mirror } from '../state/mirror.js';
+import type { Standing } from '../store/ledger/table.js';
+import type { Store } from '../store/store.js';
+import { marksOf } from './entries.js';
+import { KeyFinder, type Match } from './key-finder.js';
+import { readJwt, type UnverifiedJwt } from './read-jwt.js';
+
+/** Only a valid one has claims, so that a caller who forgets to look at `valid` has nothing to act on. */
+export type Verdict = { kid?: string; recorded: boolean } & (
+  { valid: true; claims: JsonObject } | { valid: false; reason: Reason }
+);
+
+interface Times {
+  exp?: number;
+  nbf?: number;
+  iat?: number;
+}
+
+const NO_ROW: Standing = { recorded: false, revoked: false };
+
+/** Whether a JWT without a row can be honest. */
+function needsNoRow({ set, key }: Match, { exp = Infinity }: Times): boolean {
+  return !set.settings.recordJwts || key.verifyOnly || exp * 1000 <= (graceOf(set, key)?.until ?? 0);
+}
+
+/** When a JWT without a row says, or its key shows, that it was signed; and the same, held to before recording began. */
+function signingTimes({ set, key }: Match, { iat, exp = 0 }: Times): [number, number] {
+  // Nothing bounds the lifetime of a former issuer's JWTs.
+  const earliest = key.adopted || key.verifyOnly ? 0 : Math.max(0, exp - key.longestTtl);
+  const stated = Math.floor((iat ?? earliest) * 1000);
+  // A late iat, or none, does not take a JWT from before recording out of a revocation's reach.
+  const since = graceOf(set, key)?.since ?? stated;
+  return [stated, iat === undefined ? since : Math.min(stated, since)];
+}
+
+function faultOf(
+  match: Match,
+  claims: JsonObject,
+  { recorded, revoked }: Standing,
+  audience: string | undefined,
+  now: number,
+): Reason | undefined {
+  const { exp = Infinity, nbf = 0 } = claims as Times;
+  if (match.key.state === 'revoked') return 'key_revoked';
+  if (!match.signed) return 'bad_signature';
+  // Before the ledger, whose row may have been pruned.
+  if (exp * 1000 <= now) return 'expired';
+  if (match.key.state === 'expired') return 'unknown_key';
+  // Before the other claims, so that a forgery raises the alarm whatever else is wrong with it.
+  if (!recorded && !needsNoRow(match, claims)) return 'not_recorded';
+  if (revoked) return 'revoked';
+  if (nbf * 1000 > now) return 'not_yet_valid';
+  return audience === undefined || [claims.aud].flat().includes(audience) ? undefined : 'wrong_audience';
+}
+
+/** Judges JWTs by the keys and the ledger. Without the ledger's word it fails, and gives no verdict. */
+export class Verifier {
+  private readonly keys: KeyFinder;
+
+  constructor(
+    private readonly mirror: Mirror,
+    private readonly store: Store,
+    private readonly metrics: Metrics,
+    private readonly log: Log,
+  ) {
+    this.keys = new KeyFinder(mirror, store);
+  }
+
+  async verify(token: string, audience: string | undefined, call: Call): Promise<Verdict> {
+    const jwt = await call.ticket.pace.run(() => readJwt(token));
+    const verdict: Verdict = jwt
+      ? await this.judge(jwt, audience, call, false)
+      : { valid: false, reason: 'malformed', recorded: false };
+    this.metrics.countVerification(verdict.valid ? 'valid' : verdict.reason);
+    return verdict;
+  }
+
+  private async judge(
+    jwt: UnverifiedJwt,
+    audience: string | undefined,
+    call: Call,
+    caughtUp: boolean,
+  ): Promise<Verdict> {
+    const { claims } = jwt;
+    if (this.mirror.problem) throw unavailable(this.mirror.problem);
+    const match = await this.keys.find(jwt, call);
+    if (!match) return { valid: false, reason: 'unknown_key', recorded: false };
+    const standing = match.signed && match.set.graces ? await this.standingOf(jwt, match, call) : NO_ROW;
+    const reason = faultOf(match, claims, standing, audience, this.mirror.clock.now());
+    const known = { kid: match.key.kid, recorded: standing.recorded };
+    if (!reason) return { valid: true, claims, ...known };
+    if (reason === 'not_recorded') {
+      // Another replica may have just turned recording off.
+      if (!caughtUp) return this.mirror.catchUp().then(() => this.judge(jwt, audience, call, true));
+      this.raiseAlarm(jwt, match, call);
+    }
+    return { valid: false, reason, ...known };
+  }
+
+  private standingOf({ claims, signingInput }: UnverifiedJwt, match: Match, call: Call): Promise<Standing> {
+    const { set, key } = match;
+    return this.store.ledger.read(call, 'standing', {
+      ...marksOf(claims, signingInput),
+      keySet: set.name,
+      kid: key.kid,
+      signedAt: signingTimes(match, claims),
+    });
+  }
+
+  private raiseAlarm({ claims, signingInput }: UnverifiedJwt, { set, key }: Match, call: Call): void {
+    this.log.error('jwt.not_recorded', {
+      client: call.caller.name,
+      key_set: set.name,
+      kid: key.kid,
+      ...marksOf(claims, signingInput),
+      iat: claims.iat,
+      exp: claims.exp,
+      request_id: call.requestId,
+      traceparent: call.traceparent,
+      message: 'it was signed past Keyturn, or its row was lost in a restore or a fail-over of the database',
+    });
+  }
+}

@@ -1,0 +1,33 @@
+import type { SigningLog } from '../core/log.js';
+import { quote } from '../core/text.js';
+import type { Hsm } from '../hsm/hsm.js';
+import type { Mirror } from '../state/mirror.js';
+
+/** Whether this process should be sent calls. */
+export class Readiness {
+  /** Set when the process begins to stop, so that it turns unready first. */
+  stopping = false;
+
+  constructor(
+    private readonly mirror: Mirror,
+    private readonly hsm: Hsm,
+    private readonly log: SigningLog,
+  ) {}
+
+  /** Why not, a sentence each. */
+  get problems(): string[] {
+    const tokenProblem = this.hsm.status.problem;
+    const keyProblems = this.mirror.liveViews().map(({ ring, active }) => {
+      const problem = active && !tokenProblem && this.hsm.problemWith(active);
+      return problem && `the active key of key set ${quote(ring.set.name)} cannot sign: ${problem}`;
+    });
+    const all = [
+      this.stopping && 'Keyturn is stopping',
+      tokenProblem,
+      this.mirror.problem,
+      this.log.problem,
+      ...keyProblems,
+    ];
+    return all.filter((problem) => typeof problem === 'string');
+  }
+}

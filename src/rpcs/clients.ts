@@ -1,0 +1,179 @@
+import { create, type MessageInitShape } from '@bufbuild/protobuf';
+import { checkScopes, type Client, type ClientProfile, type ProfileChange } from '../core/callers/clients.js';
+import { invalid } from '../core/errors.js';
+import type { JsonObject } from '../core/json.js';
+import { checkPageRequest } from '../core/paging.js';
+import { NO_LIMITS, type Policy } from '../core/callers/policy.js';
+import {
+  ClientSchema,
+  ClientService,
+  IdentitySchema,
+  PolicySchema,
+  type Client as ClientMessage,
+  type Policy as PolicyMessage,
+} from '../gen/keyturn/v1/client_pb.js';
+import type { Call } from '../callers/caller.js';
+import { findClient, type Echo, type Issued } from '../callers/clients.js';
+import { authorOf, implement, type Rpc } from './rpc.js';
+import type { Parts } from './parts.js';
+import { changedFields, filterText, metaOf, secondsOf, timeOf, toDuration, toTimestamp } from './fields.js';
+
+function structOf(field: string, struct: JsonObject | undefined): JsonObject {
+  // What @grpc/proto-loader makes of a plain object. It must not pass for no limit.
+  if (struct && Object.keys(struct).length === 0) {
+    throw invalid(
+      `policy.${field} is empty; leave it out, or lift it with null or update_mask. ` +
+        "A generic gRPC client must write it in a Struct's own form",
+    );
+  }
+  return struct ?? {};
+}
+
+function unlessEmpty(struct: JsonObject): JsonObject | undefined {
+  return Object.keys(struct).length > 0 ? struct : undefined;
+}
+
+function policyOf(message: PolicyMessage): Policy {
+  const { keySets, audiences, subjects, maxTtl, rateLimit, allowedClaims } = message;
+  return {
+    keySets,
+    audiences,
+    subjects,
+    maxTtl: secondsOf(maxTtl) ?? null,
+    fixedClaims: structOf('fixed_claims', message.fixedClaims),
+    rateLimit: rateLimit ?? null,
+    allowedClaims,
+    // checkPolicy holds it to that type.
+    claimValues: structOf('claim_values', message.claimValues) as Policy['claimValues'],
+  };
+}
+
+const READERS: { [Name in keyof ClientProfile]: (message: ClientMessage) => ClientProfile[Name] } = {
+  name: ({ name }) => name,
+  scopes: ({ scopes }) => checkScopes(scopes),
+  policy: ({ policy }) => (policy ? policyOf(policy) : null),
+  expiresAt: ({ expiresAt }) => timeOf('expires_at', expiresAt) ?? null,
+  certificateName: ({ certificateName }) => certificateName ?? null,
+  identity: ({ identity }) => (identity ? { issuer: identity.issuer, subject: identity.subject } : null),
+};
+const PROFILE = Object.keys(READERS) as (keyof ClientProfile)[];
+
+function profileOf(message: ClientMessage, fields: (keyof ClientProfile)[]): Partial<ClientProfile> {
+  return Object.fromEntries(fields.map((name) => [name, READERS[name](message)]));
+}
+
+const LIMITS = Object.keys(NO_LIMITS) as (keyof Policy)[];
+
+function outerPaths(paths: string[]): string[] {
+  return paths.map((path) => /^(policy|identity)\./.exec(path)?.[1] ?? path);
+}
+
+function innerPaths(paths: string[], outer: string): string[] {
+  return paths.flatMap((path) => (path.startsWith(`${outer}.`) ? path.slice(outer.length + 1) : []));
+}
+
+function pick<Whole>(whole: Whole, names: (keyof Whole)[]): Partial<Whole> {
+  return Object.fromEntries(names.map((name) => [name, whole[name]])) as Partial<Whole>;
+}
+
+/** A limit is lifted only by name, so that tightening one cannot lift the others. */
+function changeOf(client: ClientMessage, paths: string[]): ProfileChange {
+  const whole = profileOf(client, changedFields(ClientSchema, client, outerPaths(paths), PROFILE));
+  const { policy = create(PolicySchema), identity = create(IdentitySchema) } = client;
+  const limits = changedFields(PolicySchema, policy, innerPaths(paths, 'policy'), LIMITS);
+  const members = changedFields(IdentitySchema, identity, innerPaths(paths, 'identity'), [
+    'issuer',
+    'subject',
+  ]);
+  const inPart = (name: 'policy' | 'identity'): boolean => whole[name] !== undefined && !paths.includes(name);
+  return {
+    ...whole,
+    ...(inPart('policy') && { policy: pick(whole.policy ?? NO_LIMITS, limits) }),
+    ...(inPart('identity') && { identity: pick(identity, members) }),
+  };
+}
+
+function echoOf(client: ClientMessage, paths: string[]): Echo {
+  const named = changedFields(ClientSchema, client, outerPaths(paths), ['token', 'previousTokenExpiresAt']);
+  const overlapEnd = timeOf('previous_token_expires_at', client.previousTokenExpiresAt) ?? null;
+  return {
+    id: client.id.toLowerCase() || undefined,
+    credential: named.includes('token') ? (client.token ?? null) : undefined,
+    previousExpiresAt: named.includes('previousTokenExpiresAt') ? overlapEnd : undefined,
+  };
+}
+
+function show(client: Client, credential?: string): MessageInitShape<typeof ClientSchema> {
+  const { policy } = client;
+  return {
+    id: client.id,
+    name: client.name,
+    scopes: [...client.scopes],
+    policy: policy
+      ? {
+          ...policy,
+          maxTtl: toDuration(policy.maxTtl),
+          fixedClaims: unlessEmpty(policy.fixedClaims),
+          claimValues: unlessEmpty(policy.claimValues),
+          rateLimit: policy.rateLimit ?? undefined,
+        }
+      : undefined,
+    expiresAt: toTimestamp(client.expiresAt),
+    certificateName: client.certificateName ?? undefined,
+    identity: client.identity ?? undefined,
+    token: credential,
+    previousTokenExpiresAt: toTimestamp(client.previousExpiresAt),
+    createdAt: toTimestamp(client.createdAt),
+    updatedAt: toTimestamp(client.updatedAt),
+  };
+}
+
+function showIssued({ client, credential }: Issued): MessageInitShape<typeof ClientSchema> {
+  return show(client, credential);
+}
+
+export function clientRpcs({ store, clients }: Parts): Rpc[] {
+  const warnOfIdentity = (client: Client, call: Call): void => {
+    const warning = clients.identityWarning(client);
+    if (warning) call.warn(warning);
+  };
+
+  return implement(ClientService, {
+    async list(request, call) {
+      const paging = checkPageRequest(request, ['name', 'created_at', 'updated_at']);
+      const filter = { name: filterText('name', request.filter?.name) };
+      const page = await store.report(call, (reader) => reader.listClients(filter, paging));
+      return { data: page.items.map((client) => show(client)), meta: metaOf(paging, page, call) };
+    },
+    // A report too, since one client may take megabytes.
+    get: async ({ id }, call) => show(await store.report(call, (reader) => findClient(reader, id))),
+    async create({ client = create(ClientSchema), reason }, call) {
+      if (client.token) throw invalid('token cannot be chosen; leave it out, and take the one in the answer');
+      const issued = await clients.create(
+        profileOf(client, PROFILE) as ClientProfile,
+        authorOf(call, reason),
+      );
+      warnOfIdentity(issued.client, call);
+      return showIssued(issued);
+    },
+    async update({ id, client = create(ClientSchema), updateMask, reason }, call) {
+      const paths = updateMask?.paths ?? [];
+      const updated = await clients.update(
+        id,
+        changeOf(client, paths),
+        echoOf(client, paths),
+        authorOf(call, reason),
+      );
+      if (client.identity) warnOfIdentity(updated, call);
+      return show(updated);
+    },
+    async delete({ id, reason }, call) {
+      await clients.delete(id, authorOf(call, reason));
+      return {};
+    },
+    async replaceCredential({ id, overlap, reason }, call) {
+      return showIssued(await clients.replaceCredential(id, secondsOf(overlap) ?? 0, authorOf(call, reason)));
+    },
+    whoAmI: (_request, { caller }) => ({ name: caller.name, scopes: [...caller.scopes] }),
+  });
+}

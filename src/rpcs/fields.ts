@@ -1,0 +1,65 @@
+import { isFieldSet, type DescMessage, type MessageShape } from '@bufbuild/protobuf';
+import { timestampFromMs, timestampMs, type Duration, type Timestamp } from '@bufbuild/protobuf/wkt';
+import type { Call } from '../callers/caller.js';
+import { invalid } from '../core/errors.js';
+import { pageMeta, type Page, type PageMeta, type PageRequest } from '../core/paging.js';
+import { checkText, quote, snakeCase } from '../core/text.js';
+
+// Between protobuf's well-known types and the core's plain numbers.
+
+const END_OF_9999 = 253_402_300_800_000;
+
+export function toTimestamp(time: number | null | undefined): Timestamp | undefined {
+  return time == null ? undefined : timestampFromMs(time);
+}
+
+export function timeOf(field: string, timestamp: Timestamp | undefined): number | undefined {
+  const time = timestamp && timestampMs(timestamp);
+  if (time !== undefined && !(time >= 0 && time < END_OF_9999))
+    throw invalid(`${field} must be between 1970 and 9999`);
+  return time;
+}
+
+export function toDuration(seconds: number | null): { seconds: bigint } | undefined {
+  return seconds === null ? undefined : { seconds: BigInt(seconds) };
+}
+
+export function secondsOf(duration: Duration | undefined): number | undefined {
+  if (duration && Math.abs(duration.nanos) >= 1e9)
+    throw invalid("a duration's nanos must be less than a second");
+  return duration && Number(duration.seconds) + duration.nanos / 1e9;
+}
+
+/** Undefined if the filter is not given. */
+export function filterText(name: string, text: string | undefined): string | undefined {
+  return text ? checkText(`filter[${name}]`, text, 1024) : undefined;
+}
+
+/**
+ * Which of `changeable` an update is about: those in the mask, or without one those that are present. The message's
+ * other fields are output only and are passed over, so that what was read can be sent back.
+ */
+export function changedFields<Schema extends DescMessage, Name extends keyof MessageShape<Schema> & string>(
+  schema: Schema,
+  message: MessageShape<Schema>,
+  mask: readonly string[],
+  changeable: readonly Name[],
+): Name[] {
+  const paths = mask.map(snakeCase);
+  const unknown = paths.find((path) => !schema.fields.some(({ name }) => name === path));
+  if (unknown !== undefined) {
+    throw invalid(`update_mask names ${quote(unknown)}; use ${changeable.map(snakeCase).join(', ')}`);
+  }
+  const chosen = schema.fields.filter((field) =>
+    paths.length > 0 ? paths.includes(field.name) : isFieldSet(message, field),
+  );
+  return changeable.filter((name) => chosen.some(({ localName }) => localName === name));
+}
+
+/** Warns if the list has made its pages shorter than was asked. */
+export function metaOf(asked: PageRequest<string>, page: Page<unknown>, call: Call): PageMeta {
+  const meta = pageMeta(asked, page);
+  if (meta.perPage < asked.perPage)
+    call.warn(`the entries are large, so a page holds ${meta.perPage}; follow meta.last_page`);
+  return meta;
+}

@@ -1,0 +1,107 @@
+import { randomUUID } from 'node:crypto';
+import { create, type MessageInitShape } from '@bufbuild/protobuf';
+import type { Duration, FieldMask } from '@bufbuild/protobuf/wkt';
+import { rfc3339 } from '../core/clock.js';
+import { invalid } from '../core/errors.js';
+import { createSet, deleteSet, updateSet } from '../core/keys/key-sets.js';
+import { algorithmWarning, newTypeWarning } from '../core/keys/lifecycle.js';
+import { checkPageRequest, pageMeta } from '../core/paging.js';
+import { publishedKeys, type KeySet, type Ring } from '../core/keys/ring.js';
+import { keysNeededToRotate } from '../core/keys/publication.js';
+import { SETTINGS, SETTING_NAMES, type SettingsChange } from '../core/keys/settings.js';
+import { KeySetSchema, KeySetService, type KeySet as KeySetMessage } from '../gen/keyturn/v1/key_set_pb.js';
+import type { Call } from '../callers/caller.js';
+import { authorOf, implement, type Rpc } from './rpc.js';
+import type { Parts } from './parts.js';
+import { changedFields, secondsOf, toDuration, toTimestamp } from './fields.js';
+
+function show({ name, settings, createdAt, updatedAt }: KeySet): MessageInitShape<typeof KeySetSchema> {
+  const fields = SETTING_NAMES.map((setting): [string, unknown] => {
+    const value = settings[setting];
+    return [setting, SETTINGS[setting].kind === 'duration' ? toDuration(value as number | null) : value];
+  });
+  return {
+    name,
+    ...Object.fromEntries(fields.filter(([, value]) => value !== null)),
+    createdAt: toTimestamp(createdAt),
+    updatedAt: toTimestamp(updatedAt),
+  };
+}
+
+function changeOf(message: KeySetMessage, mask?: FieldMask): SettingsChange {
+  const entries = changedFields(KeySetSchema, message, mask?.paths ?? [], SETTING_NAMES).map((name) => [
+    name,
+    SETTINGS[name].kind === 'duration' ? secondsOf(message[name] as Duration | undefined) : message[name],
+  ]);
+  return Object.fromEntries(entries) as SettingsChange;
+}
+
+function warnOfRoom({ settings }: KeySet, call: Call): void {
+  const needed = keysNeededToRotate(settings);
+  if (needed <= settings.maxPublishedKeys) return;
+  call.warn(
+    `at this rotation_period and max_ttl the JWKS needs ${needed} keys, so max_published_keys will hold rotations back`,
+  );
+}
+
+export function keySetRpcs(parts: Parts): Rpc[] {
+  const { store, mirror, editor } = parts;
+
+  /** Of another replica, or a cache in front of it, the worst is assumed. */
+  const servedAt = (ring: Ring, now: number): number =>
+    store.shared && publishedKeys(ring).length > 0 ? now : (mirror.views.get(ring.set.id)?.servedAt ?? now);
+
+  const warnOfSettings = (call: Call, set: KeySet, before?: KeySet): void => {
+    warnOfRoom(set, call);
+    const warning = parts.suitability.warningFor(set, before);
+    if (warning) call.warn(warning);
+  };
+
+  return implement(KeySetService, {
+    async list(request, call) {
+      const paging = checkPageRequest(request, ['name', 'created_at', 'updated_at']);
+      const page = await store.report(call, (reader) => reader.listSets(paging));
+      return { data: page.items.map(show), meta: pageMeta(paging, page) };
+    },
+    get: async ({ name }) => show((await mirror.latest(name)).set),
+    async create({ keySet = create(KeySetSchema), reason }, call) {
+      const { set } = await editor.addRing(authorOf(call, reason), (now) => {
+        const ring = createSet(randomUUID(), keySet.name, changeOf(keySet), now);
+        parts.suitability.checkSettings(ring.set);
+        return ring;
+      });
+      warnOfSettings(call, set);
+      return show(set);
+    },
+    async update({ name, keySet = create(KeySetSchema), updateMask, reason }, call) {
+      if (keySet.name && keySet.name !== name)
+        throw invalid('a key set cannot be renamed, since its JWKS has the name');
+      const change = changeOf(keySet, updateMask);
+      const before = (await mirror.latest(name)).set;
+      const updated = await editor.editRing(before.id, authorOf(call, reason), (ring, moment) => {
+        const serving = { startedAt: editor.startedAt(moment), servedAt: servedAt(ring, moment.now) };
+        const next = updateSet(ring, change, moment, serving);
+        parts.suitability.checkSettings(next.set, ring.set);
+        return next;
+      });
+      const { set } = updated;
+      warnOfSettings(call, set, before);
+      const { algorithm } = set.settings;
+      if (algorithm !== before.settings.algorithm) {
+        for (const warning of [algorithmWarning(updated, algorithm), newTypeWarning(updated, algorithm)])
+          if (warning) call.warn(warning);
+      }
+      if (set.oldCacheUntil > before.oldCacheUntil) {
+        const until = rfc3339(set.oldCacheUntil);
+        call.warn(
+          `verifiers may keep the JWKS under the old jwks_max_age until ${until}, and rotations wait for that`,
+        );
+      }
+      return show(set);
+    },
+    async delete({ name, reason }, call) {
+      await editor.editRing((await mirror.latest(name)).set.id, authorOf(call, reason), deleteSet);
+      return {};
+    },
+  });
+}

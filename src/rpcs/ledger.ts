@@ -1,0 +1,118 @@
+import type { MessageInitShape } from '@bufbuild/protobuf';
+import type { Timestamp } from '@bufbuild/protobuf/wkt';
+import type { Call } from '../callers/caller.js';
+import { invalid } from '../core/errors.js';
+import { REVOCATION_FIELDS, type RecordedJwt, type Selection } from '../core/ledger/entry.js';
+import { checkPageRequest } from '../core/paging.js';
+import { quote } from '../core/text.js';
+import { isUuid } from '../core/uuid.js';
+import {
+  LedgerService,
+  type RecordedJwtSchema,
+  type RevokeJwtsRequest,
+} from '../gen/keyturn/v1/ledger_pb.js';
+import { keptText } from '../ledger/entries.js';
+import type { Cursor } from '../store/ledger/search.js';
+import { filterText, timeOf, toTimestamp } from './fields.js';
+import type { Parts } from './parts.js';
+import { authorOf, implement, type Rpc } from './rpc.js';
+
+function show(jwt: RecordedJwt): MessageInitShape<typeof RecordedJwtSchema> {
+  const { client, keySet, kid, aud, sha256 } = jwt;
+  return {
+    ...{ client, keySet, kid, aud, sha256 },
+    jti: jwt.jti ?? undefined,
+    sub: jwt.sub ?? undefined,
+    createdAt: toTimestamp(jwt.createdAt),
+    expiresAt: toTimestamp(jwt.expiresAt),
+    revokedAt: toTimestamp(jwt.revokedAt),
+  };
+}
+
+function cursorOf(text: string): Cursor | undefined {
+  if (text === '') return undefined;
+  const [, createdAt, seq] = /^(\d{1,15})-(\d{1,15})$/.exec(text) ?? [];
+  if (!seq) throw invalid(`cursor ${quote(text)} is not the next_cursor of a page`);
+  return { createdAt: Number(createdAt), seq: Number(seq) };
+}
+
+function digestOf(text: string | undefined): string | undefined {
+  if (text && !/^[0-9a-f]{64}$/i.test(text)) throw invalid('filter[sha256] must be 64 hexadecimal digits');
+  return text || undefined;
+}
+
+function periodOf(
+  given: { since?: Timestamp | undefined; until?: Timestamp | undefined },
+  field: (name: string) => string,
+): Pick<Selection, 'since' | 'until'> {
+  const [since, until] = [timeOf(field('since'), given.since), timeOf(field('until'), given.until)];
+  if ((since ?? 0) > (until ?? Infinity)) throw invalid(`${field('since')} is after ${field('until')}`);
+  return { since, until };
+}
+
+export function ledgerRpcs({ store, mirror, verifier, revoker }: Parts): Rpc[] {
+  /** By its id too, so that a new name hides none of a client's JWTs. */
+  const namesOf = async (client: string, call: Call): Promise<Selection['values']> => {
+    if (isUuid(client)) return [client.toLowerCase()];
+    const name = keptText(client);
+    const known = await store.lookups.run(call, () => store.read((reader) => reader.client('name', name)));
+    return known ? [name, known.id] : [name];
+  };
+
+  const selectionOf = async (request: RevokeJwtsRequest, call: Call): Promise<Selection> => {
+    const [field, other] = REVOCATION_FIELDS.filter((name) => request[name] !== '');
+    if (!field || other) throw invalid('give exactly one of jti, sub and client');
+    const period = periodOf(request, String);
+    await mirror.catchUp();
+    const keySet = request.keySet === undefined ? undefined : mirror.get(request.keySet).ring.set.name;
+    const values: Selection['values'] =
+      field === 'client' ? await namesOf(request.client, call) : [keptText(request[field])];
+    if (field === 'client' && values.length === 1 && !isUuid(values[0]))
+      call.warn(
+        `no client is named ${quote(values[0])} now; check the name, unless it was deleted or renamed`,
+      );
+    return { field, values, keySet, ...period };
+  };
+
+  const warnOfUnrecorded = ({ keySet }: Selection, call: Call): void => {
+    const sets = mirror.liveViews().filter(({ active, ring: { set } }) => {
+      return !set.settings.recordJwts && (keySet === undefined ? active : set.name === keySet);
+    });
+    const names = sets.slice(0, 5).map(({ ring }) => quote(ring.set.name));
+    if (names.length === 0) return;
+    const more = sets.length > names.length ? ' and more' : '';
+    call.warn(`record_jwts is off in key set ${names.join(', ')}${more}, whose JWTs may stay valid`);
+  };
+
+  return implement(LedgerService, {
+    verify: ({ token, audience }, call) => verifier.verify(token, audience || undefined, call),
+
+    async listJwts({ pagination, filter: given, cursor }, call) {
+      const { perPage } = checkPageRequest({ pagination, order: [] }, []);
+      const after = cursorOf(cursor);
+      const filter = {
+        sub: given?.sub ? keptText(given.sub) : undefined,
+        jti: given?.jti ? keptText(given.jti) : undefined,
+        kid: filterText('kid', given?.kid),
+        keySet: filterText('key_set', given?.keySet),
+        sha256: digestOf(given?.sha256),
+        ...periodOf(given ?? {}, (name) => `filter[${name}]`),
+        client: given?.client ? await namesOf(given.client, call) : undefined,
+      };
+      const jwts = await store.reportJwts(call, (reader) => reader.list(filter, perPage + 1, after));
+      const last = jwts.length > perPage ? jwts[perPage - 1] : undefined;
+      const nextCursor = last && `${last.createdAt}-${last.seq}`;
+      return { data: jwts.slice(0, perPage).map(show), meta: { perPage, nextCursor } };
+    },
+
+    async revokeJwts(request, call) {
+      const author = authorOf(call, request.reason);
+      const selection = await selectionOf(request, call);
+      warnOfUnrecorded(selection, call);
+      const counting = request.dryRun
+        ? revoker.count(selection, call)
+        : revoker.revoke(selection, author, call);
+      return { revoked: await counting };
+    },
+  });
+}

@@ -1,0 +1,50 @@
+import { checkAction } from '../core/audit.js';
+import { checkPageRequest, pageMeta } from '../core/paging.js';
+import { AuditService } from '../gen/keyturn/v1/audit_pb.js';
+import { StatusService } from '../gen/keyturn/v1/status_pb.js';
+import { implement, type Rpc } from './rpc.js';
+import type { Parts } from './parts.js';
+import { filterText, timeOf, toTimestamp } from './fields.js';
+
+export function auditRpcs({ store }: Parts): Rpc[] {
+  return implement(AuditService, {
+    async list(request, call) {
+      const paging = checkPageRequest(request, ['created_at']);
+      const given = request.filter;
+      const filter = {
+        actor: filterText('actor', given?.actor),
+        action: given?.action ? checkAction(given.action) : undefined,
+        target: filterText('target', given?.target),
+        keySet: filterText('key_set', given?.keySet),
+        since: timeOf('filter[since]', given?.since),
+        until: timeOf('filter[until]', given?.until),
+      };
+      const page = await store.report(call, (reader) => reader.listEvents(filter, paging));
+      const data = page.items.map((event) => ({
+        ...event,
+        id: String(event.id),
+        createdAt: toTimestamp(event.createdAt),
+        keySet: event.keySet ?? undefined,
+        reason: event.reason ?? undefined,
+        requestId: event.requestId ?? undefined,
+      }));
+      return { data, meta: pageMeta(paging, page) };
+    },
+  });
+}
+
+export function statusRpcs(parts: Parts): Rpc[] {
+  return implement(StatusService, {
+    get() {
+      const { state, token, sessions, restarts, queueDepth } = parts.hsm.status;
+      const model = token && `${token.manufacturer} ${token.model}`;
+      const { problems } = parts.readiness;
+      return {
+        ready: problems.length === 0,
+        problems,
+        hsm: { state, label: token?.label, model, sessions, restarts, queueDepth },
+        now: toTimestamp(parts.mirror.clock.now()),
+      };
+    },
+  });
+}

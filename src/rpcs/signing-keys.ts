@@ -1,0 +1,185 @@
+import type { MessageInitShape } from '@bufbuild/protobuf';
+import { KeyturnError, invalid } from '../core/errors.js';
+import { chainPem } from '../core/keys/certificate.js';
+import { algorithmWarning, newTypeWarning } from '../core/keys/lifecycle.js';
+import { graceOf } from '../core/ledger/grace.js';
+import { checkPageRequest, type Page } from '../core/paging.js';
+import { KEY_STATES, type Key, type KeyState } from '../core/keys/ring.js';
+import { DEFAULT_SET } from '../core/keys/settings.js';
+import { readyAt } from '../core/keys/publication.js';
+import { nextActivation } from '../core/keys/timing.js';
+import {
+  SigningKeyService,
+  SigningKey_State as State,
+  type SigningKeySchema,
+  type SignRequest,
+  type SignResponse,
+  type ListSigningKeysResponseSchema,
+} from '../gen/keyturn/v1/signing_key_pb.js';
+import { publicKeyPem } from '../hsm/key-objects.js';
+import type { KeyInRing } from '../keys/key-maker.js';
+import { sizeWarning } from '../state/mirror.js';
+import type { Wishes } from '../keys/keys.js';
+import type { Call } from '../callers/caller.js';
+import { authorOf, implement, type Rpc } from './rpc.js';
+import type { Reader } from '../store/reader.js';
+import { jwsHandlers } from './jws.js';
+import type { Parts } from './parts.js';
+import { ClaimsOrder, type Order } from '../signing/order.js';
+import type { Released } from '../signing/release.js';
+import { metaOf, filterText, secondsOf, timeOf, toTimestamp } from './fields.js';
+import { jwkMessage } from './jwk.js';
+
+const STATES: Record<KeyState, State> = {
+  pending: State.PENDING,
+  active: State.ACTIVE,
+  retired: State.RETIRED,
+  expired: State.EXPIRED,
+  revoked: State.REVOKED,
+};
+
+function stateOf(state: State | undefined): KeyState | undefined {
+  const name = KEY_STATES.find((candidate) => STATES[candidate] === state);
+  if (state && !name) throw invalid(`filter[state] must be one of ${KEY_STATES.join(', ').toUpperCase()}`);
+  return name;
+}
+
+function wishesOf({ algorithm, rsaBits }: Wishes): Wishes {
+  return { algorithm: algorithm || undefined, rsaBits };
+}
+
+function orderOf(request: SignRequest, keySet: string): Order {
+  return new ClaimsOrder(request.keySet || keySet || DEFAULT_SET, request, secondsOf(request.ttl));
+}
+
+function signedMessage({
+  header,
+  payload,
+  signature,
+  key,
+}: Released): Pick<SignResponse, 'token' | 'kid' | 'expiresAt'> {
+  const expiresAt = toTimestamp(Math.floor(payload.exp * 1000));
+  return { token: `${header}.${payload.segment}.${signature}`, kid: key.kid, expiresAt };
+}
+
+export function signingKeyRpcs(parts: Parts): Rpc[] {
+  const { keys, adopter, certifier, mirror, store, signer } = parts;
+
+  const show = ({ ring, key }: KeyInRing): MessageInitShape<typeof SigningKeySchema> => {
+    const next = nextActivation(ring, mirror);
+    const canActivate = (key.state === 'pending' || key.state === 'retired') && !key.verifyOnly;
+    return {
+      id: key.id,
+      kid: key.kid,
+      isActive: key.state === 'active',
+      publicKey: jwkMessage(key),
+      createdAt: toTimestamp(key.createdAt),
+      updatedAt: toTimestamp(key.updatedAt),
+      keySet: ring.set.name,
+      state: STATES[key.state],
+      activateAt: toTimestamp(next?.key.id === key.id ? next.at : null),
+      activatedAt: toTimestamp(key.activatedAt),
+      retiredAt: toTimestamp(key.retiredAt),
+      publishedUntil: toTimestamp(key.publishedUntil),
+      readyAt: toTimestamp(canActivate ? readyAt(ring, key, mirror) : null),
+      destroyedAt: toTimestamp(key.destroyedAt),
+      revocationReason: key.revocationReason ?? undefined,
+      adopted: key.adopted && !key.verifyOnly,
+      objectId: key.objectId,
+      publicKeyPem: publicKeyPem(key.publicKey),
+      certificatePem: key.certificate ? chainPem(key.certificate.members.x5c) : undefined,
+      certificateExpiresAt: toTimestamp(key.certificate?.notAfter),
+      verifyOnly: key.verifyOnly,
+      unrecordedUntil: toTimestamp(graceOf(ring.set, key)?.until),
+    };
+  };
+
+  const showNew = (added: KeyInRing, call: Call): MessageInitShape<typeof SigningKeySchema> => {
+    const view = mirror.views.get(added.ring.set.id);
+    const { ring, key } = added;
+    for (const warning of [view && sizeWarning(view), newTypeWarning(ring, key.algorithm, key.id)])
+      if (warning) call.warn(warning);
+    return show(added);
+  };
+
+  return implement(SigningKeyService, {
+    ...jwsHandlers(parts),
+    async list(request, call) {
+      const paging = checkPageRequest(request, ['kid', 'created_at', 'updated_at', 'retired_at']);
+      const filter = { kid: filterText('kid', request.filter?.kid), state: stateOf(request.filter?.state) };
+      const ring = await mirror.latest(request.keySet || DEFAULT_SET);
+      const list = (reader: Reader): Promise<Page<Key>> => reader.listKeys(ring.set.id, filter, paging);
+      const answer = async (
+        page: Page<Key>,
+      ): Promise<MessageInitShape<typeof ListSigningKeysResponseSchema>> => {
+        // Writing the PEM of a P-521 key takes milliseconds.
+        const data = page.items.map(async (key) => call.ticket.pace.run(() => show({ ring, key })));
+        return { data: await Promise.all(data), meta: metaOf(paging, page, call) };
+      };
+      // A kid is how an admin finds the key to revoke, so that waits behind no report.
+      if (filter.kid !== undefined) return store.lookups.run(call, () => store.read(list).then(answer));
+      return store.reportAnd(call, list, answer);
+    },
+    get: async ({ id }, call) => show(await store.lookups.run(call, () => keys.get(id))),
+    async create(request, call) {
+      const author = authorOf(call, request.reason);
+      return showNew(await keys.create(request.keySet || DEFAULT_SET, wishesOf(request), author), call);
+    },
+    async activate({ id, force, reason }, call) {
+      await keys.activate(id, force, authorOf(call, reason), (message) => call.warn(message));
+      return {};
+    },
+    async rotate(request, call) {
+      const author = authorOf(call, request.reason);
+      const next = await keys.rotate(request.keySet || DEFAULT_SET, wishesOf(request), author);
+      const warning = algorithmWarning(next.ring, next.key.algorithm);
+      if (warning) call.warn(warning);
+      return showNew(next, call);
+    },
+    async revoke({ id, reason, skipReplacement }, call) {
+      return show(
+        await keys.revoke(id, !skipReplacement, authorOf(call, reason), (message) => call.warn(message)),
+      );
+    },
+    async adopt({ keySet, label, objectId, uri, kid, algorithm, retired, reason }, call) {
+      const adoption = { label, objectId, uri, kid, algorithm: algorithm || undefined, retired };
+      const warn = (message: string): void => call.warn(message);
+      return showNew(
+        await adopter.adopt(keySet || DEFAULT_SET, adoption, authorOf(call, reason), warn),
+        call,
+      );
+    },
+    async publish(
+      { keySet, publicKeyPem: pem, publicKey: jwk, kid, algorithm, publishedUntil, reason },
+      call,
+    ) {
+      const until = timeOf('published_until', publishedUntil);
+      const publication = { pem, jwk, kid, algorithm: algorithm || undefined, until };
+      const warn = (message: string): void => call.warn(message);
+      return showNew(
+        await adopter.publish(keySet || DEFAULT_SET, publication, authorOf(call, reason), warn),
+        call,
+      );
+    },
+    createCsr: async ({ id, subject, reason }, call) => ({
+      csrPem: await certifier.createCsr(id, subject, authorOf(call, reason)),
+    }),
+    async setCertificate({ id, certificatePem, reason }, call) {
+      const warn = (message: string): void => call.warn(message);
+      return show(await certifier.setCertificate(id, certificatePem, authorOf(call, reason), warn));
+    },
+    getJwks: ({ keySet }) => ({ keys: mirror.noteServed(keySet || DEFAULT_SET).published.map(jwkMessage) }),
+    sign: async (request, call) => signedMessage(await signer.signOne(orderOf(request, ''), call)),
+    async signBatch({ requests, keySet }, call) {
+      const orders = requests.map((request) => orderOf(request, keySet));
+      const results = await signer.signBatch(orders, call);
+      return {
+        results: results.map((result) =>
+          result instanceof KeyturnError
+            ? { error: { code: result.code, message: result.message } }
+            : signedMessage(result),
+        ),
+      };
+    },
+  });
+}

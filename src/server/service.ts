@@ -1,0 +1,145 @@
+import { Clients } from '../callers/clients.js';
+import { Directory } from '../callers/directory.js';
+import type { WaysIn } from '../core/callers/last-admin.js';
+import { Shares } from '../callers/shares.js';
+import { ConfigError } from '../core/errors.js';
+import type { SigningLog } from '../core/log.js';
+import { Hsm } from '../hsm/hsm.js';
+import type { HsmOptions } from '../hsm/options.js';
+import { Adopter } from '../keys/adopter.js';
+import { Certifier } from '../keys/certifier.js';
+import { Intents } from '../keys/intents.js';
+import { KeyMaker } from '../keys/key-maker.js';
+import { Keys } from '../keys/keys.js';
+import { NeededKeys } from '../keys/needed-keys.js';
+import { Scheduler } from '../keys/scheduler.js';
+import { Suitability } from '../keys/suitability.js';
+import { Pruner } from '../ledger/pruner.js';
+import { Revoker } from '../ledger/revoker.js';
+import { Verifier } from '../ledger/verifier.js';
+import { LedgerWriter } from '../ledger/writer.js';
+import { Metrics } from '../operations/metrics.js';
+import { Readiness } from '../operations/readiness.js';
+import { clientRpcs } from '../rpcs/clients.js';
+import { keySetRpcs } from '../rpcs/key-sets.js';
+import { ledgerRpcs } from '../rpcs/ledger.js';
+import type { Parts } from '../rpcs/parts.js';
+import { auditRpcs, statusRpcs } from '../rpcs/reports.js';
+import type { Rpc } from '../rpcs/rpc.js';
+import { signingKeyRpcs } from '../rpcs/signing-keys.js';
+import { clientWindowFor } from '../signing/batch.js';
+import { Signer } from '../signing/signer.js';
+import { Editor } from '../state/editor.js';
+import { Mirror } from '../state/mirror.js';
+import type { Store } from '../store/store.js';
+
+export interface ServiceOptions {
+  hsm: HsmOptions;
+  /** In milliseconds. Counts for PostgreSQL alone. */
+  maxStaleness: number;
+  waysIn?: WaysIn | undefined;
+  /** The set that signs for Kubernetes, if one does. */
+  kubernetesKeySet?: string | undefined;
+}
+
+/** Keyturn without its listeners. */
+export class Service implements Parts {
+  readonly hsm: Hsm;
+  readonly mirror: Mirror;
+  readonly editor: Editor;
+  readonly directory: Directory;
+  readonly shares: Shares;
+  readonly clients: Clients;
+  readonly scheduler: Scheduler;
+  readonly suitability: Suitability;
+  readonly keys: Keys;
+  readonly adopter: Adopter;
+  readonly certifier: Certifier;
+  readonly readiness: Readiness;
+  readonly metrics: Metrics;
+  readonly signer: Signer;
+  readonly verifier: Verifier;
+  readonly revoker: Revoker;
+  readonly rpcs: Rpc[];
+  private readonly pruner: Pruner;
+
+  constructor(
+    readonly store: Store,
+    readonly options: ServiceOptions,
+    readonly log: SigningLog,
+  ) {
+    const hsm = (this.hsm = new Hsm(
+      { ...options.hsm, aroundLogin: (logIn) => store.withLoginLock(logIn) },
+      log,
+    ));
+    const mirror = (this.mirror = new Mirror(store, options.maxStaleness, log));
+    const editor = (this.editor = new Editor(mirror, log));
+    this.directory = new Directory(mirror);
+    this.clients = new Clients(editor, options.waysIn);
+    this.shares = new Shares(clientWindowFor(hsm.options));
+
+    const intents = new Intents(store, mirror, hsm, log);
+    const maker = new KeyMaker(editor, hsm, intents);
+    const scheduler = (this.scheduler = new Scheduler(mirror, editor, maker, intents, hsm, log));
+    const suitability = (this.suitability = new Suitability(hsm, options.kubernetesKeySet));
+    const needed = new NeededKeys(mirror, hsm, store.shared);
+    this.keys = new Keys({ store, mirror, editor, maker, scheduler, hsm, needed, suitability });
+    this.adopter = new Adopter({ mirror, editor, hsm, suitability });
+    this.certifier = new Certifier(this.keys, editor, hsm);
+
+    this.readiness = new Readiness(mirror, hsm, log);
+    this.metrics = new Metrics(mirror, hsm, () => this.readiness.problems.length === 0);
+    const ledger = new LedgerWriter(store.ledger, () => hsm.backlog, this.metrics, log);
+    this.signer = new Signer(mirror, this.directory, hsm, ledger, this.metrics, log);
+    this.verifier = new Verifier(mirror, store, this.metrics, log);
+    this.revoker = new Revoker(store, editor);
+    // Ahead of the first JWT, which would wait for it.
+    mirror.onChange(() => {
+      if (mirror.liveViews().some(({ ring }) => ring.set.settings.recordJwts)) store.ledger.start();
+    });
+    this.pruner = new Pruner(mirror, store.ledger, this.metrics, log);
+    this.rpcs = [signingKeyRpcs, keySetRpcs, clientRpcs, ledgerRpcs, auditRpcs, statusRpcs].flatMap(
+      (rpcsOf) => rpcsOf(this),
+    );
+  }
+
+  /** Reads the store. */
+  async load(): Promise<void> {
+    await this.mirror.catchUp();
+    this.suitability.watchKubernetesSet(this.mirror, this.log);
+  }
+
+  /** Resolves after the first attempt on the token. Rejects if the set-up is at fault; an outage is waited out. */
+  async connect(): Promise<void> {
+    const { knownToken } = await this.store.read((reader) => reader.state());
+    const token = JSON.stringify(this.options.hsm.uri.attributes);
+    const fault = (await this.hsm.start())?.data;
+    // A label that has worked with this database is no typing error: its token is away.
+    if (
+      fault?.kind === 'config' ||
+      fault?.kind === 'pin' ||
+      (fault?.kind === 'label' && token !== knownToken)
+    ) {
+      throw new ConfigError(fault.message);
+    }
+    if (fault || token === knownToken) return;
+    await this.store.write((transaction) => transaction.rememberToken(token)).catch(() => undefined);
+  }
+
+  /** Starts following the store and the clock. Keys count as published from here on, so the JWKS must be served. */
+  run(): void {
+    this.mirror.follow();
+    this.scheduler.start();
+    this.pruner.start();
+  }
+
+  /** Closes the token and the store. */
+  async close(): Promise<void> {
+    // The scheduler may be in a key generation, which ends when the token is closed under it.
+    const timer = setTimeout(() => void this.hsm.close(0), this.hsm.options.timeout);
+    await Promise.all([this.scheduler.stop(), this.pruner.stop(), this.mirror.stop()]);
+    clearTimeout(timer);
+    await this.hsm.close();
+    await this.store.close();
+  }
+}

@@ -1,0 +1,160 @@
+import { clientChanges, ringChanges, systemAuthor, type Author, type Change } from '../core/audit.js';
+import type { Client } from '../core/callers/clients.js';
+import { failedPrecondition, KeyturnError } from '../core/errors.js';
+import type { Log } from '../core/log.js';
+import type { Ring } from '../core/keys/ring.js';
+import { quote } from '../core/text.js';
+import type { Moment } from '../core/clock.js';
+import { allowForStep, observe } from '../core/keys/publication.js';
+import { withGraces } from '../core/ledger/grace.js';
+import type { Transaction } from '../store/transaction.js';
+import type { Mirror } from './mirror.js';
+
+export type RingEdit = (ring: Ring, moment: Moment, transaction: Transaction) => Ring | Promise<Ring>;
+
+/** Reads what it needs, and returns a client as it is and as it should be. Either may be absent. */
+export type ClientEdit = (transaction: Transaction) => Promise<[Client | undefined, Client | undefined]>;
+
+type Recorder = (author: Author, changes: Change[]) => Promise<void>;
+
+/** Less than this is the ordinary unrest of a clock. */
+const STEP_MS = 500;
+
+/** Makes the service's changes to sets, keys and clients, each in one transaction with its audit events. */
+export class Editor {
+  /** By set: jumps of the clock that the set has yet to allow for. */
+  private readonly steps = new Map<string, number[]>();
+  private clockOffset: number;
+  /** When this process began to watch over the keys, by the monotonic clock. */
+  private watchingSince: number | undefined;
+
+  constructor(
+    private readonly mirror: Mirror,
+    private readonly log: Log,
+  ) {
+    this.clockOffset = mirror.clock.now() - mirror.clock.monotonic();
+  }
+
+  /** Whether the clock has jumped since the set was last edited. */
+  hasStepFor(setId: string): boolean {
+    this.watchClock();
+    return this.steps.has(setId);
+  }
+
+  /** When the service came back, or 0: the start of one replica is no break in serving. */
+  startedAt({ now, staleness }: Moment): number {
+    const monotonic = this.mirror.clock.monotonic();
+    const uptime = monotonic - (this.watchingSince ??= monotonic);
+    return staleness > 0 ? 0 : Math.floor(now - uptime);
+  }
+
+  /** The ring once it is noted that this process serves it. */
+  observed(ring: Ring, moment: Moment): Ring {
+    return observe(ring, moment, this.startedAt(moment));
+  }
+
+  /** The edit sees the ring as it is in the store, with the time that has passed accounted for. */
+  async editRing(setId: string, author: Author, edit: RingEdit): Promise<Ring> {
+    let steps: number[] = [];
+    try {
+      return await this.commit(author, async (transaction, record) => {
+        const moment = await this.mirror.momentOf(transaction);
+        this.watchClock();
+        steps = [...steps, ...(this.steps.get(setId) ?? [])];
+        this.steps.delete(setId);
+
+        const stored = await transaction.ring(setId);
+        const stepped = steps.reduce((ring, step) => allowForStep(ring, step, moment), stored);
+        const current = this.observed(stepped, moment);
+        const cause = steps.length > 0 ? 'the clock jumped' : 'the JWKS was not served for a while';
+        await record(systemAuthor('scheduler', cause), ringChanges(stored, current, moment));
+
+        const edited = withGraces(current, await edit(current, moment, transaction), moment);
+        if (
+          stored.set.deletedAt !== null &&
+          (edited.set !== current.set || edited.keys.length > current.keys.length)
+        ) {
+          throw failedPrecondition(`key set ${quote(stored.set.name)} has been deleted`);
+        }
+        await transaction.saveRing(stored, edited);
+        await record(author, ringChanges(current, edited, moment));
+        return edited;
+      });
+    } catch (error) {
+      if (steps.length > 0) this.steps.set(setId, [...steps, ...(this.steps.get(setId) ?? [])]);
+      throw error;
+    }
+  }
+
+  addRing(author: Author, make: (now: number) => Ring): Promise<Ring> {
+    return this.commit(author, async (transaction, record) => {
+      const ring = withGraces(undefined, make(transaction.now), this.mirror.moment);
+      if (await transaction.ringNamed(ring.set.name)) {
+        throw new KeyturnError('already_exists', `key set ${quote(ring.set.name)} already exists`);
+      }
+      await transaction.saveRing(undefined, ring);
+      await record(author, ringChanges(undefined, ring, this.mirror.moment));
+      return ring;
+    });
+  }
+
+  /** Returns the client as it now is, or as it last was. */
+  editClient(author: Author, edit: ClientEdit): Promise<Client> {
+    return this.commit(author, async (transaction, record) => {
+      const [before, after] = await edit(transaction);
+      const changes = clientChanges(before, after);
+      if (changes.length === 0) return before as Client;
+      await transaction.saveClient(before, after);
+      await record(author, changes);
+      return (after ?? before) as Client;
+    });
+  }
+
+  /** One transaction, which runs only if its author may still make changes. */
+  async commit<T>(
+    { confirm }: Author,
+    work: (transaction: Transaction, record: Recorder) => Promise<T>,
+  ): Promise<T> {
+    let recorded: [Author, Change][] = [];
+    const result = await this.mirror.commit(async (transaction) => {
+      // A change may have waited long for the token or the lock, and another replica may have deleted its caller.
+      if (confirm) await this.mirror.catchUpOnClients(transaction);
+      confirm?.();
+      // The store may run a transaction again.
+      recorded = [];
+      return work(transaction, async (author, changes) => {
+        await transaction.record(author, changes);
+        for (const change of changes) recorded.push([author, change]);
+      });
+    });
+    for (const [{ actor, reason, requestId, traceparent }, { action, target, keySet, details }] of recorded) {
+      this.log.info(action, {
+        actor,
+        target,
+        key_set: keySet,
+        reason,
+        details,
+        request_id: requestId,
+        traceparent,
+      });
+    }
+    return result;
+  }
+
+  private watchClock(): void {
+    const { clock, views } = this.mirror;
+    const before = clock.monotonic();
+    const offset = clock.now() - before;
+    // A pause between the two readings would look like a step.
+    if (clock.monotonic() - before > STEP_MS / 10) return;
+    const step = Math.round(offset - this.clockOffset);
+    this.clockOffset = offset;
+    if (Math.abs(step) < STEP_MS) return;
+    this.log.warn('clock.stepped', { seconds: step / 1000 });
+    for (const [id, view] of views) {
+      this.steps.set(id, [...(this.steps.get(id) ?? []), step]);
+      // A time by the old clock says nothing of how long a copy of the JWKS has yet to live.
+      view.servedAt &&= clock.now();
+    }
+  }
+}

@@ -1,0 +1,96 @@
+import { sql, type RawBuilder } from 'kysely';
+import type { JwtFilter, Reach, RecordedJwt } from '../../core/ledger/entry.js';
+import type { Backend } from '../backend.js';
+import type { Database } from '../schema.js';
+import { COVERING, rowsOf, type JwtRow } from './schema.js';
+
+// Each query leaves the planner one way in, since a wrong guess reads millions of rows.
+
+type Sql = RawBuilder<unknown>;
+/** The last JWT of the page before. */
+export type Cursor = Pick<RecordedJwt, 'createdAt' | 'seq'>;
+
+const NEWEST_FIRST = sql`order by j.created_at desc, j.seq desc`;
+
+function all(...conditions: (Sql | false | undefined)[]): Sql {
+  return sql.join([sql`true`, ...conditions.filter(Boolean)], sql` and `);
+}
+
+function ofSource({ client, keySet, kid }: JwtFilter): Sql {
+  return all(
+    client && sql`(s.client in (${sql.join(client)}) or s.client_id in (${sql.join(client)}))`,
+    keySet !== undefined && sql`s.key_set = ${keySet}`,
+    kid !== undefined && sql`s.kid = ${kid}`,
+  );
+}
+
+function ofJwt({ sub, since, until }: JwtFilter, cursor?: Cursor): Sql {
+  return all(
+    sub !== undefined && sql`j.sub = ${sub}`,
+    since !== undefined && sql`j.created_at >= ${since}`,
+    until !== undefined && sql`j.created_at < ${until}`,
+    cursor && sql`(j.created_at, j.seq) < (${cursor.createdAt}, ${cursor.seq})`,
+  );
+}
+
+/** The JWTs `j` with their sources `s`, where a jti or a subject leads to them. SQLite keeps a cross join's order. */
+function byClaim({ jti, sha256, sub }: JwtFilter): Sql | undefined {
+  const isExact = jti !== undefined || sha256 !== undefined;
+  if (!isExact && sub === undefined) return undefined;
+  return sql`${isExact ? rowsOf(jti ?? null, sha256) : sql`jwts`} j cross join jwt_sources s`;
+}
+
+/** Merges the sources, each of which is in order. */
+function newestBySource(dialect: Backend['dialect'], sources: Sql, jwts: Sql, limit: number): Sql {
+  const page = sql`${NEWEST_FIRST} limit ${limit}`;
+  // SQLite leaves a source at its first row that is too old for the page.
+  if (dialect === 'sqlite') {
+    return sql`select j.seq from jwts j indexed by jwts_by_source
+      where j.source in (select s.id from jwt_sources s where ${sources}) and ${jwts} ${page}`;
+  }
+  const newest = (count: number): Sql => sql`cross join lateral (select j.created_at, j.seq from jwts j
+    where j.source = s.id and ${jwts} ${NEWEST_FIRST} limit ${count}) j`;
+  // A page cannot draw on more sources than it has rows.
+  const drawnOn = sql`select s.id from jwt_sources s ${newest(1)} where ${sources} ${page}`;
+  return sql`select j.seq from (${drawnOn}) s ${newest(limit)} ${page}`;
+}
+
+export class JwtReader {
+  constructor(
+    private readonly db: Database,
+    private readonly dialect: Backend['dialect'],
+  ) {}
+
+  async list(filter: JwtFilter, limit: number, cursor?: Cursor): Promise<RecordedJwt[]> {
+    const [sources, jwts, claimed] = [ofSource(filter), ofJwt(filter, cursor), byClaim(filter)];
+    const page = claimed
+      ? sql`select j.seq from ${claimed} where s.id = j.source and ${sources} and ${jwts}
+          ${NEWEST_FIRST} limit ${limit}`
+      : newestBySource(this.dialect, sources, jwts, limit);
+    const { rows } = await sql<Omit<RecordedJwt, keyof JwtRow> & JwtRow>`
+      select j.*, s.client_id, s.client, s.key_set_id, s.key_set, s.kid,
+        (select min(r.created_at) ${COVERING} and r.created_at < j.expires_at) as revoked_at
+      from (${page}) page cross join jwts j cross join jwt_sources s
+      where j.seq = page.seq and s.id = j.source ${NEWEST_FIRST}`.execute(this.db);
+    return rows.map((row) => ({
+      ...row,
+      aud: JSON.parse(row.aud) as string[],
+      sha256: Buffer.from(row.sha256).toString('hex'),
+    }));
+  }
+
+  /** Those that were alive at `now` and not revoked. With `reach`, those that this revocation was first to cover. */
+  async count(filter: JwtFilter, now: number, reach?: Reach): Promise<number> {
+    const conditions = all(
+      ofSource(filter),
+      ofJwt(filter),
+      sql`j.expires_at > ${now}`,
+      reach && sql`(j.created_at <= ${reach.cutoff} or j.seq <= ${reach.lastJwt})`,
+      sql`not exists (select 1 ${COVERING} and ${all(reach && sql`r.seq < ${reach.seq}`)})`,
+    );
+    const from = byClaim(filter) ?? sql`jwt_sources s cross join jwts j`;
+    const { rows } = await sql<{ count: number }>`
+      select count(*) as count from ${from} where s.id = j.source and ${conditions}`.execute(this.db);
+    return rows[0]?.count ?? 0;
+  }
+}

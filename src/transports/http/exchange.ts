@@ -1,0 +1,72 @@
+import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http';
+import type { Http2ServerRequest, Http2ServerResponse } from 'node:http2';
+import type { Readable } from 'node:stream';
+import { HTTP_STATUS, type KeyturnError } from '../../core/errors.js';
+import { ServerCall } from '../../rpcs/call.js';
+import { subjectAltNameOf } from '../net/tls.js';
+
+// What HTTP/1.1 and HTTP/2 have in common.
+
+export type Request = (IncomingMessage | Http2ServerRequest) & Readable;
+export type Response = ServerResponse | Http2ServerResponse;
+
+export const JSON_TYPE = 'application/json';
+
+export function headerOf(request: Request, name: string): string | undefined {
+  const value = request.headers[name];
+  return Array.isArray(value) ? value.join(', ') : value;
+}
+
+export function openCall(request: Request, response: Response): ServerCall {
+  const call = new ServerCall({
+    header: (name) => headerOf(request, name),
+    subjectAltName() {
+      // A browser shows its certificate whichever page makes the call.
+      if (request.headers.origin !== undefined) return undefined;
+      return subjectAltNameOf('stream' in request ? request.stream.session : request.socket);
+    },
+  });
+  response.once('close', () => call.close());
+  return call;
+}
+
+/** Sends a whole answer whose headers already give its length. */
+export function finish(
+  response: Response,
+  status: number,
+  headers: OutgoingHttpHeaders,
+  body?: string | Buffer,
+): void {
+  const common = response as ServerResponse;
+  common.writeHead(status, headers);
+  common.end(common.req.method === 'HEAD' ? undefined : body);
+}
+
+export function send(
+  response: Response,
+  status: number,
+  headers: OutgoingHttpHeaders,
+  body: string | Buffer,
+): void {
+  const usual = {
+    'content-type': JSON_TYPE,
+    'cache-control': 'no-store',
+    'x-content-type-options': 'nosniff',
+  };
+  finish(
+    response,
+    status,
+    Object.assign(usual, headers, { 'content-length': Buffer.byteLength(body) }),
+    body,
+  );
+}
+
+export function sendError(
+  response: Response,
+  { code, message }: KeyturnError,
+  headers: OutgoingHttpHeaders = {},
+  status: number = HTTP_STATUS[code],
+): void {
+  const challenge = code === 'unauthenticated' && { 'www-authenticate': 'Bearer' };
+  send(response, status, { ...headers, ...challenge }, JSON.stringify({ code, message }));
+}

@@ -1,0 +1,82 @@
+import http, { type IncomingMessage, type ServerResponse } from 'node:http';
+import type { Socket } from 'node:net';
+import { MAX_STREAMS, renewalTime, type Timeouts } from '../net/listener.js';
+import { limitArrival } from '../wire/body.js';
+
+type Handler = (request: IncomingMessage, response: ServerResponse) => void;
+
+interface Connection {
+  renewAt: number;
+  /** The request that is being answered, and those that were pipelined behind it. */
+  queue: (() => void)[];
+}
+
+const TOO_SLOW = 'HTTP/1.1 408 Request Timeout\r\nConnection: close\r\n\r\n';
+
+/** The HTTP/1.1 connections of one listener, and what ends them. */
+export class Http1Connections {
+  private readonly server: http.Server;
+  private readonly connections = new WeakMap<Socket, Connection>();
+  private draining = false;
+
+  constructor(
+    private readonly handle: Handler,
+    private readonly timeouts: Timeouts,
+  ) {
+    this.server = http.createServer({
+      headersTimeout: timeouts.request,
+      // Node's own would go on counting while a body is held back for want of room.
+      requestTimeout: 0,
+      keepAliveTimeout: timeouts.idle,
+      connectionsCheckingInterval: 1000,
+    });
+    const enqueue: Handler = (request, response) => this.enqueue(request, response);
+    // The go-ahead for a body is given where it is read, after the credential's check.
+    this.server.on('request', enqueue).on('checkContinue', enqueue).setTimeout(timeouts.idle);
+    // Node starts to enforce the time-outs above on this event.
+    this.server.emit('listening');
+  }
+
+  accept(socket: Socket): void {
+    this.connections.set(socket, { renewAt: renewalTime(this.timeouts), queue: [] });
+    this.server.emit('connection', socket);
+    socket.resume();
+  }
+
+  drain(closeIdle: boolean): void {
+    this.draining = true;
+    if (closeIdle) this.server.closeIdleConnections();
+  }
+
+  /**
+   * One request at a time. Node would start a pipelined one at once, and hold its answer back: a JWT would leave long
+   * after its last check, and nothing would say if the connection closed first.
+   */
+  private enqueue(request: IncomingMessage, response: ServerResponse): void {
+    const { socket } = request;
+    const { queue, renewAt } = this.connections.get(socket) as Connection;
+    const start = (): void => {
+      if (this.draining || performance.now() >= renewAt) response.setHeader('connection', 'close');
+      // A connection is not idle while its caller waits for Keyturn.
+      response.on('timeout', () => response.headersSent && socket.destroy());
+      response.on('close', () => {
+        queue.shift();
+        if (socket.writable) queue[0]?.();
+      });
+      this.limitBodyTime(request, response);
+      this.handle(request, response);
+    };
+    if (queue.push(start) === 1) start();
+    else if (queue.length > MAX_STREAMS) socket.destroy();
+  }
+
+  private limitBodyTime(request: IncomingMessage, response: ServerResponse): void {
+    const { headers, socket } = request;
+    if (headers['content-length'] === undefined && headers['transfer-encoding'] === undefined) return;
+    limitArrival(request, this.timeouts.request, () => {
+      if (request.complete) return;
+      if (!response.headersSent && socket.writable) socket.write(TOO_SLOW);
+      socket.destroy();
+    });
+  }
+}

@@ -1,0 +1,32 @@
+import { checkKubernetesSet } from '../../core/keys/kubernetes.js';
+import type { Ring } from '../../core/keys/ring.js';
+import { ExternalJWTSigner } from '../../gen/kubernetes/v1/signer_pb.js';
+import { ExternalJWTSigner as AlphaSigner } from '../../gen/kubernetes/v1alpha1/signer_pb.js';
+import { implement, type Handlers, type Rpc } from '../../rpcs/rpc.js';
+import type { Parts } from '../../rpcs/parts.js';
+import { keyList, type KeyList } from './key-list.js';
+import { KubernetesOrder } from './order.js';
+
+/** Kubernetes' ExternalJWTSigner, under both of its names. Its socket admits the caller, so it names a scope itself. */
+export function kubernetesRpcs({ mirror, signer }: Parts, keySet: string): Rpc[] {
+  // Any stranger can make the API server ask, with a JWT of an unknown kid.
+  let listed: { ring?: Ring | undefined; list: KeyList } = { list: keyList(undefined) };
+  const handlers: Handlers<typeof ExternalJWTSigner> = {
+    async sign({ claims }, call) {
+      const { header, signature } = await signer.signOne(new KubernetesOrder(keySet, claims), call);
+      return { header, signature };
+    },
+    fetchKeys() {
+      const ring = mirror.find(keySet) && mirror.noteServed(keySet).ring;
+      if (ring !== listed.ring) listed = { ring, list: keyList(ring) };
+      return listed.list;
+    },
+    metadata() {
+      const { set } = mirror.get(keySet).ring;
+      checkKubernetesSet(set);
+      return { maxTokenExpirationSeconds: BigInt(set.settings.maxTtl) };
+    },
+  };
+  const rpcs = [...implement(ExternalJWTSigner, handlers), ...implement(AlphaSigner, handlers)];
+  return rpcs.map((rpc) => ({ ...rpc, scope: 'sign' }));
+}

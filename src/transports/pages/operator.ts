@@ -1,0 +1,32 @@
+import { unavailable } from '../../core/errors.js';
+import type { Parts } from '../../rpcs/parts.js';
+import { consolePages } from './console.js';
+import { LIVENESS } from './public.js';
+import { send } from '../http/exchange.js';
+import { openApiPage } from '../rest/openapi/page.js';
+import type { Page, Pages } from '../http/site.js';
+
+function statePages(parts: Parts): Pages {
+  const readiness: Page = (_request, response) => {
+    // What follows a problem's colon may tell of the set-up.
+    const causes = parts.readiness.problems.map((problem) => problem.split(':')[0]);
+    if (causes.length > 0) throw unavailable(`${causes.join('; ')}; GET /api/v1/admin/status says why`);
+    send(response, 200, {}, '{"status":"ready"}');
+  };
+  const metrics: Page = async (_request, response) => {
+    send(response, 200, { 'content-type': parts.metrics.contentType }, await parts.metrics.scrape());
+  };
+  return [
+    ['GET', '/readyz', readiness],
+    ['GET', '/metrics', metrics],
+  ];
+}
+
+export function probePages(parts: Parts): Pages {
+  return [LIVENESS, ...statePages(parts)];
+}
+
+/** What the main listener serves beside the API and the public pages, without a credential. */
+export function operatorPages(parts: Parts): Pages {
+  return [...statePages(parts), ...consolePages(), ['GET', '/openapi.json', openApiPage()]];
+}
