@@ -5,6 +5,7 @@ import { beforeAll, describe, expect, test } from 'vitest';
 import { tempDir } from '../support/cleanup.js';
 import { run, type RunOptions } from '../support/cli.js';
 import { startDev } from '../support/dev.js';
+import { moveIn } from './journey.js';
 
 const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 
@@ -71,7 +72,7 @@ describe.each([
 
   beforeAll(async () => {
     writeFileSync(join(cwd, 'package.json'), '{"private":true,"type":"module"}');
-    await succeed('npm', ['install', '--no-audit', '--no-fund', await source()], {
+    await succeed('npm', ['install', '--no-audit', '--no-fund', await source(), 'oidc-provider@9'], {
       cwd,
       env: { JOBS: 'max' },
     });
@@ -110,4 +111,7 @@ describe.each([
       await subjectOf(await succeed(process.execPath, ['--no-addons', 'service.js'], { cwd, env })),
     ).toBe('from-node');
   });
+
+  test('a team imports its key, signs through oidc-provider, finds the JWT and withdraws it', () =>
+    moveIn([command], cwd, env));
 });
