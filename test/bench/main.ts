@@ -1,18 +1,42 @@
 import { cpus } from 'node:os';
 import { Argument, Command } from 'commander';
 import { cleanUp } from '../support/cleanup.js';
+import { client } from './client.js';
+import { ledger, ledgerScale } from './ledger.js';
+import { database } from './database.js';
+import { neighbours } from './neighbours.js';
 import { scale } from './scale.js';
-import { jwks, latency, rates } from './speed.js';
+import { signJws } from './sign-jws.js';
+import { jwks, latency, listeners, rates } from './speed.js';
 import { crash, memory, overload, slowToken } from './stress.js';
+import { workloads } from './workloads.js';
 
 export interface Settings {
   rounds: number;
   seconds: number;
   compare?: string;
   only: string;
+  rows: number;
 }
 
-const PARTS = { rates, jwks, latency, 'slow-token': slowToken, overload, crash, scale, memory };
+const PARTS = {
+  rates,
+  client,
+  'sign-jws': signJws,
+  workloads,
+  listeners,
+  neighbours,
+  jwks,
+  latency,
+  'slow-token': slowToken,
+  overload,
+  crash,
+  database,
+  scale,
+  ledger,
+  'ledger-scale': ledgerScale,
+  memory,
+};
 
 const command = new Command('npm run bench --')
   .addArgument(
@@ -20,7 +44,8 @@ const command = new Command('npm run bench --')
   )
   .option('--rounds <n>', 'each figure is the median of so many', Number, 3)
   .option('--seconds <n>', 'for each measurement', Number, 4)
-  .option('--only <pattern>', 'of the rates, only those whose name matches', '')
+  .option('--only <pattern>', 'of the rates and loads, only those whose name matches', '')
+  .option('--rows <n>', 'in the ledger, for ledger-scale', Number, 10_000_000)
   .option('--compare <command>', 'another signer: takes ALGORITHM SECONDS and prints its JWTs a second')
   .parse();
 

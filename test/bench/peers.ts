@@ -7,8 +7,8 @@ import { run } from '../support/cli.js';
 import type { Target } from './h2load.js';
 import type { Subject } from './subject.js';
 
-async function startPeer(...args: string[]) {
-  const script = join(import.meta.dirname, 'peer-server.mjs');
+async function startPeer(name: string, ...args: string[]) {
+  const script = join(import.meta.dirname, name);
   const env = { ...process.env, NODE_ENV: 'production' };
   const child = spawn(process.execPath, [script, ...args], { env, stdio: ['ignore', 'pipe', 'ignore'] });
   onCleanup(() => child.kill());
@@ -17,12 +17,21 @@ async function startPeer(...args: string[]) {
 }
 
 export async function bareServer(body: string): Promise<Target> {
-  return { url: await startPeer('bare', body), http1: true };
+  return { url: await startPeer('peer-server.mjs', 'bare', body), http1: true };
+}
+
+export async function emptyGrpc(kind: 'http2' | 'grpc-js'): Promise<Target> {
+  const headers = { 'content-type': 'application/grpc', te: 'trailers' };
+  return {
+    url: `${await startPeer('empty-grpc.mjs', kind)}/bench.Empty/Call`,
+    headers,
+    body: Buffer.alloc(5),
+  };
 }
 
 /** Client-credentials JWTs under an ES256 key in its own memory. */
 export async function oidcProvider(): Promise<Target> {
-  const url = await startPeer('oidc-provider');
+  const url = await startPeer('peer-server.mjs', 'oidc-provider');
   const headers = {
     authorization: `Basic ${btoa('bench:bench')}`,
     'content-type': 'application/x-www-form-urlencoded',

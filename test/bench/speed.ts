@@ -1,13 +1,15 @@
 import { availableParallelism } from 'node:os';
 import { httpRate, latencies } from './h2load.js';
 import type { Settings } from './main.js';
-import { bareServer, oidcProvider, otherSigner, tokenAlone } from './peers.js';
+import { bareServer, emptyGrpc, oidcProvider, otherSigner, tokenAlone } from './peers.js';
 import { figure, inTurns, median, printTable, quantile } from './report.js';
 import { GRPC_SIGN, Subject, type Way } from './subject.js';
+import { startVault } from './vault.js';
 
 const ALGORITHMS = ['RS256', 'ES256'];
 const WAYS: Way[] = ['gRPC listener', 'gRPC on the main listener', 'REST'];
 const CEILING = 'The token alone';
+const VAULT = 'Vault transit';
 
 export async function rates({ rounds, seconds, compare, only }: Settings) {
   for (const algorithm of ALGORITHMS) {
@@ -33,8 +35,15 @@ export async function rates({ rounds, seconds, compare, only }: Settings) {
       await httpRate(peer, 2);
       measurements['oidc-provider, with a software key'] = () => httpRate(peer, seconds);
     }
+    if (`${VAULT}, ${algorithm}`.match(only)) {
+      const [jwt] = await subject.call(GRPC_SIGN);
+      const vault = await startVault(algorithm, jwt.slice(0, jwt.lastIndexOf('.')));
+      await vault.rate(1);
+      measurements[VAULT] = () => vault.rate(seconds);
+      measurements['The same, with a file audit device'] = () => vault.auditedRate(seconds);
+    }
     const results = await inTurns(rounds, measurements);
-    const bases = [CEILING, ...(compare ? ['The other signer'] : [])];
+    const bases = [CEILING, 'The other signer', VAULT].filter((name) => name in results);
     printTable(`JWTs a second, ${algorithm}`, [
       ['Work', 'Rate', ...bases.map((base) => `× ${base.toLowerCase()}`)],
       ...Object.entries(results).map(([name, rate]) => [
@@ -45,6 +54,19 @@ export async function rates({ rounds, seconds, compare, only }: Settings) {
     ]);
     await subject.server.stop();
   }
+}
+
+/** What the gRPC listener could be built on. */
+export async function listeners({ rounds, seconds }: Settings) {
+  const [plain, library] = [await emptyGrpc('http2'), await emptyGrpc('grpc-js')];
+  const rates = await inTurns(rounds, {
+    'node:http2': () => httpRate(plain, seconds),
+    'grpc-js': () => httpRate(library, seconds),
+  });
+  printTable('An empty unary handler, calls a second', [
+    Object.keys(rates),
+    Object.values(rates).map((rate) => figure(rate)),
+  ]);
 }
 
 export async function jwks({ rounds, seconds }: Settings) {

@@ -113,7 +113,10 @@ export async function crash({ rounds }: Settings) {
 export async function memory() {
   const subject = await Subject.start('ES256');
   const rows = [['Signatures', 'Resident MB', 'Highest since the row before']];
-  rows.push(['0', figure(megabytes(subject)), '']);
+  rows.push(['0, just started', figure(megabytes(subject)), '']);
+  // V8 gives back what the start took once the process is idle.
+  await sleep(60_000);
+  rows.push(['0, after a minute', figure(megabytes(subject)), '']);
   const works = [GRPC_SIGN, { ...GRPC_SIGN, batch: 50 }];
   let samples: number[] = [];
   const timer = setInterval(() => samples.push(megabytes(subject)), 250);

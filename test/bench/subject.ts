@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { create, toBinary, type DescMethod } from '@bufbuild/protobuf';
@@ -12,6 +13,8 @@ export interface Work {
   way: Way;
   /** 0 for Sign. */
   batch: number;
+  /** SignJws in place of Sign. */
+  jws?: boolean;
 }
 
 export const GRPC_SIGN: Work = { way: 'gRPC listener', batch: 0 };
@@ -24,9 +27,20 @@ const POLICY = {
   max_ttl: '1h',
   rate_limit: 1e6,
 };
-const { sign, signBatch } = SigningKeyService.method;
+const { sign, signBatch, signJws } = SigningKeyService.method;
 
-function requestOf({ batch }: Work): [DescMethod, object] {
+/** What Sign would make of the claims. */
+function signingInputFor({ kid, alg }: any) {
+  const now = Math.floor(Date.now() / 1000);
+  const parts = [
+    { alg, kid, typ: 'JWT' },
+    { ...CLAIMS, iat: now, exp: now + 3000, jti: randomUUID() },
+  ];
+  return parts.map((part) => Buffer.from(JSON.stringify(part)).toString('base64url')).join('.');
+}
+
+function requestOf({ batch, jws }: Work, signingInput: string): [DescMethod, object] {
+  if (jws) return [signJws, { signingInput }];
   const one = { claimsJson: JSON.stringify(CLAIMS) };
   return batch === 0 ? [sign, one] : [signBatch, { requests: Array(batch).fill(one) }];
 }
@@ -34,12 +48,14 @@ function requestOf({ batch }: Work): [DescMethod, object] {
 /** A Keyturn under test: one active key, a client under a policy, and the log going to a file. */
 export class Subject {
   private readonly grpc;
+  private readonly signingInput: string;
 
   private constructor(
     readonly server: TestServer,
     readonly key: any,
-    private readonly credential: string,
+    readonly credential: string,
   ) {
+    this.signingInput = signingInputFor(key.public_key);
     this.grpc = {
       grpc: grpcClient(server.addresses.grpc, credential),
       http: grpcClient(server.addresses.http, credential),
@@ -59,9 +75,18 @@ export class Subject {
     return new Subject(server, key, token);
   }
 
+  /** The same Keyturn, under another credential. */
+  calledWith(credential: string) {
+    return new Subject(this.server, this.key, credential);
+  }
+
   target(work: Work): Target {
     const authorization = `Bearer ${this.credential}`;
-    const [method, request] = requestOf(work);
+    const [method, request] = requestOf(work, this.signingInput);
+    if (work.way === 'REST' && work.jws) {
+      const url = `${this.server.url}/api/v1/sign-jws`;
+      return { url, http1: true, headers: { authorization }, body: JSON.stringify(request) };
+    }
     if (work.way === 'REST') {
       const url = `${this.server.url}/api/v1/${work.batch === 0 ? 'sign' : 'sign-batch'}`;
       const body =
@@ -82,7 +107,10 @@ export class Subject {
     const answer =
       work.way === 'REST'
         ? await this.server.ok('POST', new URL(url).pathname, body, { credential: this.credential })
-        : await this.grpc[work.way === 'gRPC listener' ? 'grpc' : 'http'].call(...requestOf(work));
+        : await this.grpc[work.way === 'gRPC listener' ? 'grpc' : 'http'].call(
+            ...requestOf(work, this.signingInput),
+          );
+    if (work.jws) return [`${this.signingInput}.${answer.signature}`];
     return (answer.results ?? [answer]).map(({ token }: any) => token);
   }
 

@@ -6,8 +6,11 @@ import { performance } from 'node:perf_hooks';
 import process from 'node:process';
 import { Worker, isMainThread, parentPort, workerData } from 'node:worker_threads';
 import pkcs11js from 'pkcs11js';
+import { bindDeeply } from '../../dist/hsm/host/library.js';
 
 const job = isMainThread ? JSON.parse(process.argv[2]) : workerData;
+// With its own OpenSSL, as under Keyturn or any other program. Node's would take its place.
+if (isMainThread) bindDeeply(job.modulePath);
 const lib = new pkcs11js.PKCS11();
 lib.load(job.modulePath);
 
