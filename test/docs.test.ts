@@ -1,6 +1,7 @@
 import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { createLocalJWKSet, flattenedVerify, jwtVerify } from 'jose';
 import { expect, test } from 'vitest';
 import { tempDir } from './support/cleanup.js';
 import { CLI, run } from './support/cli.js';
@@ -52,6 +53,21 @@ async function runAsTyped(commands: string) {
 test.each(PAGES.filter(commandsOf))('the commands of %s work as typed', async (page) => {
   const { code, stdout, stderr } = await runAsTyped(commandsOf(page));
   expect(code, `${stdout.slice(-500)}\n${stderr}`).toBe(0);
+});
+
+test("the issuers' recipes give signatures that verify", async () => {
+  const show = 'cat event.jwt payment.jws; keyturn jwks --key-set events --json';
+  const { stdout } = await runAsTyped(`{ ${commandsOf('docs/issuers.md')} } >&2; ${show}`);
+  const [event, payment, ...jwks] = stdout.split('\n');
+  const keys = createLocalJWKSet(JSON.parse(jwks.join('')));
+  const { payload } = await jwtVerify(event, keys, { typ: 'secevent+jwt', audience: 'shop' });
+  expect([payload.exp, payload.events]).toEqual([undefined, { 'urn:example:locked': {} }]);
+  const [header, detached, signature] = payment.split('.');
+  const verified = await flattenedVerify(
+    { protected: header, payload: '{"amount":"9.50"}', signature },
+    keys,
+  );
+  expect([detached, verified.protectedHeader!.b64]).toEqual(['', false]);
 });
 
 test('a call that Keyturn refuses would fail its page', async () => {
