@@ -11,7 +11,7 @@ import { TestSet, refusal } from './support.js';
 // Keys as other programs leave them, under the names that those programs print.
 
 const certificates = Object.fromEntries(
-  ['same id', 'p11 é;key', 'apart', 'stale'].map((name) => [name, certificate('a')]),
+  ['same id', 'p11 é;key', 'apart', 'stale', 'renewed'].map((name) => [name, certificate('a')]),
 );
 const rsaKey = saved(
   generateKeyPairSync('rsa', { modulusLength: 2048 }).privateKey.export({ type: 'pkcs8', format: 'pem' }),
@@ -53,6 +53,11 @@ beforeAll(async () => {
   await write(certificates['same id']!.certFile, 'cert', '--id', '01');
   await load('privkey', certificates['p11 é;key']!.keyFile, 'p11 é;key');
   await load('certificate', certificates['p11 é;key']!.certFile, 'p11 é;key');
+  // Two keys share a label, and neither has the id of the certificate.
+  await generatePair(token, 'renewed', '20');
+  await write(certificates.renewed!.keyFile, 'privkey', '--id', '21', '--label', 'renewed');
+  await write(certificates.renewed!.certFile, 'cert', '--id', '22', '--label', 'renewed');
+  await write(certificate('a').certFile, 'cert', '--id', '24', '--label', 'no id');
   await load('privkey', certificates.apart!.keyFile, 'apart');
   await load('certificate', certificates.apart!.certFile, 'its certificate');
   // A public key of an earlier pair has stayed under the id.
@@ -99,6 +104,11 @@ test.each<[string, () => object, string?]>([
     () => ({ object_id: printed('apart').id }),
     certificates.apart!.cert,
   ],
+  [
+    "a key named by its certificate's URI",
+    () => ({ uri: printed('renewed', 'cert').uri }),
+    certificates.renewed!.cert,
+  ],
   ["a key beside another's public object", () => ({ label: 'stale' }), certificates.stale!.cert],
   ['an RSA key with no id and no public object', () => ({ uri: printed('rsa').uri }), rsaCertificate],
   ["a pair named by its public object's URI", () => ({ uri: printed('generated', 'public').uri })],
@@ -134,6 +144,8 @@ test.each([
   [{ uri: 'pkcs11:id=%0e?pin-value=s3cret\t&a' }, 'invalid_argument', /^(?!.*s3cret).*pin-value/],
   [{ uri: 'pkcs11:id=%0e', label: 'twin' }, 'invalid_argument', 'either uri'],
   [{ uri: 'pkcs11:id=%0e;object=twin' }, 'not_found', 'no private key'],
+  [{ uri: 'pkcs11:id=%24;object=no%20id;type=cert' }, 'not_found', 'name the private key itself'],
+  [{ object_id: '03' }, 'not_found', 'name the private key itself'],
   [{ object_id: 'e' }, 'invalid_argument', 'two digits a byte'],
   [{ object_id: ' ' }, 'invalid_argument', 'two digits a byte'],
 ])('%j is refused', async (request, code, message) => {

@@ -7,7 +7,7 @@ import { algorithmsOf, type AlgorithmName, type KeyType } from '../../core/keys/
 import { keyTypeOf, type PublicKey } from '../../core/keys/jwk.js';
 import { keyObjectOf, publicKeyInSpki, publicKeyOf } from '../key-objects.js';
 import type { FoundPair, ObjectName } from '../protocol.js';
-import { read, readPublicKey, readType } from './attributes.js';
+import { read, readName, readPublicKey, readType } from './attributes.js';
 import type { Connection } from './connection.js';
 import { refusal, returnValueOf } from './faults.js';
 import { PUBLIC, bind, find, search, shown } from './objects.js';
@@ -85,6 +85,23 @@ function firstProven(
     }
   }
   return undefined;
+}
+
+/** The certificates and public objects that have this id. */
+export function halvesWithId(
+  connection: Connection,
+  objectId: string,
+): { objectLabel: string; holds: (key: PublicKey) => boolean }[] {
+  const kinds = [
+    [CERTIFICATE, inCertificate],
+    [PUBLIC, inPublicObject],
+  ] as const;
+  return kinds.flatMap(([template, readHalf]) =>
+    find(connection, template, { objectId }).map((object) => ({
+      objectLabel: readName(object).objectLabel,
+      holds: (key: PublicKey) => isDeepStrictEqual(readHalf(object, keyTypeOf(key))?.publicKey, key),
+    })),
+  );
 }
 
 /** The public key of a private object, and of the certificates that hold it the one that has begun and lasts longest. */
