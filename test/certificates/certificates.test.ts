@@ -8,6 +8,7 @@ import { ADMIN, TestSet, WARNING, refusal } from '../lifecycle/support.js';
 import { saved } from '../support/cleanup.js';
 import { run } from '../support/cli.js';
 import { startServer, type TestServer } from '../support/server.js';
+import { pkcs11Tool } from '../support/token-tools.js';
 import { Authority, KEYS, attach, openssl } from './support.js';
 
 const HEADERS = ['x5t', 'x5t#S256', 'x5c'];
@@ -25,6 +26,11 @@ beforeAll(async () => {
 
 const csr = ({ id }: any, request: object = {}) => server.rest('POST', `${KEYS}/${id}/csr`, request);
 const certified = async (key: any) => (await attach(server, key, await root.certify(server, key))).body;
+
+async function secondsLeft({ name }: TestSet) {
+  const { text } = await server.rest('GET', '/metrics');
+  return Number(text.split(`keyturn_certificate_expiry_seconds{key_set="${name}"} `)[1]!.split('\n')[0]);
+}
 
 function membersOf(...pems: string[]) {
   const ders = pems.map((pem) => new X509Certificate(pem).raw);
@@ -132,11 +138,7 @@ test("a CA's chain reads the same however it was saved, and is audited, measured
     { action: 'key.csr_created', target: key.id, details: { subject: 'CN=signer' } },
     { action: 'key.certificate_set', details: { 'x5t#S256': membersOf(...chain)['x5t#S256'] } },
   ]);
-  const { text } = await server.rest('GET', '/metrics');
-  const left = Number(
-    text.split(`keyturn_certificate_expiry_seconds{key_set="${set.name}"} `)[1]!.split('\n')[0],
-  );
-  expect(left / 86_400).toBeCloseTo(10, 1);
+  expect((await secondsLeft(set)) / 86_400).toBeCloseTo(10, 1);
 
   server = await server.restart();
   expect((await server.admin('GET', `signing-keys/${key.id}`)).certificate_pem).toBe(chain.join(''));
@@ -280,6 +282,27 @@ describe('a set with certificate_headers', () => {
     await certified(bare);
     await expect.poll(() => set.stateOf(bare)).toBe('ACTIVE');
     expect(await set.keys()).toHaveLength(3);
+  });
+
+  test('rotates to a key whose certificate has expired, and signs; the metric shows it', async () => {
+    const set = await TestSet.create(server, {
+      certificate_headers: ['x5t'],
+      jwks_max_age: 1,
+      publish_delay: 1,
+    });
+    const keyFile = saved(openssl('genpkey -algorithm EC -pkeyopt ec_paramgen_curve:P-256'));
+    const lapsed = root.issue(openssl('req -new -subj /CN=lapsed -key', keyFile), ...PAST);
+    const write = (file: string, type: string) =>
+      pkcs11Tool(server.deployment.token, '--write-object', file, '--type', type, '--label', 'lapsed');
+    await write(keyFile, 'privkey');
+    await write(saved(lapsed), 'cert');
+    const { body: key, headers } = await set.post('adopt', { label: 'lapsed' });
+    expect(headers.get(WARNING)).toContain('certificate expired at 2021-01-01');
+
+    expect((await set.rotate()).id).toBe(key.id);
+    await expect.poll(() => set.stateOf(key)).toBe('ACTIVE');
+    expect(await signer(set)).toMatchObject({ x5t: membersOf(lapsed).x5t });
+    expect(await secondsLeft(set)).toBeLessThan(0);
   });
 
   test('replaces a revoked key by one that it can certify itself', async () => {
