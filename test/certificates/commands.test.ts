@@ -109,6 +109,24 @@ test('--pem-dir fails for as long as a revoked key has a file that it may not re
   expect((await sync()).code).toBe(0);
 });
 
+test("--pem-dir removes a deleted set's files, and none for a wrong --url", async () => {
+  const [set, directory] = [await TestSet.create(server), tempDir()];
+  const sync = (...more: string[]) =>
+    commands.cli(['jwks', '--key-set', set.name, '--pem-dir', directory, ...more]);
+  const files = () => readdirSync(directory).filter((name) => !name.startsWith('.'));
+  const key = await set.create();
+  await sync();
+  expect(await sync('--url', `${server.url}/wrong`)).toMatchObject({ code: 1, stdout: '' });
+  expect(files()).toEqual([pemFileName(key.kid)]);
+
+  await set.revoke(key);
+  await server.admin('DELETE', `key-sets/${set.name}`);
+  const failure = { code: 1, stderr: expect.stringContaining(set.name) };
+  expect(await sync()).toEqual({ ...failure, stdout: `removed ${pemFileName(key.kid)}\n` });
+  expect(files()).toEqual([]);
+  expect(await sync()).toEqual({ ...failure, stdout: '' });
+});
+
 test('every kid has a plain file name of its own', () => {
   const kid = fc.string({
     unit: fc.constantFrom(...'a./\\%2E+ é😀'),
