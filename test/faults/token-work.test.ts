@@ -26,8 +26,11 @@ test('work whose caller has gone never reaches the token', async () => {
   const signs = faults.count('C_Sign');
   faults.pause('C_Sign');
   // The one signing thread takes two frames, so whatever follows these waits in the queue.
+  // The first two may be seen in it on their way there.
   const blockers = [];
-  while ((await queueDepth()) === 0) blockers.push(server.sign());
+  do blockers.push(server.sign());
+  while ((await server.jwks(), (await queueDepth()) < 3));
+  await server.jwks();
 
   const leaving = new AbortController();
   const post = (path: string, body: object) =>
