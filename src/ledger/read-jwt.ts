@@ -1,7 +1,7 @@
 import { KeyturnError } from '../core/errors.js';
 import type { JsonObject } from '../core/json.js';
 import { checkClaimValues } from '../core/jwt/claim-values.js';
-import { parseClaims } from '../core/jwt/claims.js';
+import { parseClaims, segmentBytes } from '../core/jwt/claims.js';
 
 /** A JWT that is well formed. Nothing in it can be believed yet. */
 export interface UnverifiedJwt {
@@ -16,16 +16,10 @@ export interface UnverifiedJwt {
 const MAX_JWT_LENGTH = 512 * 1024;
 const UTF8 = new TextDecoder('utf-8', { fatal: true });
 
-/** Node's decoder passes over padding, stray characters and spare bits, so one JWT would have many spellings. */
-function bytesOf(segment: string): Buffer | undefined {
-  const bytes = Buffer.from(segment, 'base64url');
-  return bytes.toString('base64url') === segment ? bytes : undefined;
-}
-
 /** Undefined unless it is a compact JWS of claims, under the rules for those that Keyturn signs. */
 export function readJwt(token: string): UnverifiedJwt | undefined {
   const segments = token.length > MAX_JWT_LENGTH ? [] : token.trim().split('.', 4);
-  const [first, second, third] = segments.map(bytesOf);
+  const [first, second, third] = segments.map(segmentBytes);
   if (segments.length !== 3 || !first || !second || !third) return undefined;
   try {
     const { alg, kid, crit } = parseClaims('the header', UTF8.decode(first));

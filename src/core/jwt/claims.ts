@@ -144,6 +144,12 @@ export function preparePayload(given: JsonObject, ttl: number | undefined, rules
   return payloadOf(claims, exp, bytes.toString('base64url'));
 }
 
+/** Undefined unless it is in its one spelling: Node's decoder passes over padding, stray characters and spare bits. */
+export function segmentBytes(segment: string): Buffer | undefined {
+  const bytes = Buffer.from(segment, 'base64url');
+  return bytes.toString('base64url') === segment ? bytes : undefined;
+}
+
 /** The text of a segment that every verifier decodes alike. */
 export function decodeSegment(what: string, segment: string): string {
   const text = Buffer.from(segment, 'base64url').toString();

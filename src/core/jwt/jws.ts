@@ -10,6 +10,7 @@ import {
   decodeSegment,
   opaquePayload,
   parseClaims,
+  segmentBytes,
   type ClaimRules,
   type Payload,
   type Witness,
@@ -85,8 +86,7 @@ function anyPayload(header: JsonObject, segment: string | undefined, given: Uint
     return opaquePayload(Buffer.from(given).toString(unencoded ? 'latin1' : 'base64url'));
   if (unencoded)
     throw invalid('with "b64": false, give protected_header and payload in place of signing_input');
-  if (Buffer.from(segment, 'base64url').toString('base64url') !== segment)
-    throw invalid('the payload must be in unpadded base64url');
+  if (!segmentBytes(segment)) throw invalid('the payload must be in unpadded base64url');
   return opaquePayload(segment);
 }
 
