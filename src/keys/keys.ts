@@ -13,8 +13,8 @@ import {
   revoke,
   takeoverWarning,
 } from '../core/keys/lifecycle.js';
-import { activeKey, standbyKeys, type Key, type Ring } from '../core/keys/ring.js';
-import { newKeysWait } from '../core/keys/timing.js';
+import { activeKey, type Key, type Ring } from '../core/keys/ring.js';
+import { newKeysWait, successor } from '../core/keys/timing.js';
 import { quote } from '../core/text.js';
 import type { Moment } from '../core/clock.js';
 import { isUuid } from '../core/uuid.js';
@@ -104,19 +104,15 @@ export class Keys {
     const fits = (key: Key): boolean =>
       (wishes.algorithm === undefined || key.algorithm === spec.algorithm) &&
       (wishes.rsaBits === undefined || rsaBitsOf(key.publicKey) === spec.rsaBits);
-    const choose = (ring: Ring): Key | undefined => {
-      const fitting = standbyKeys(ring).filter(fits);
-      return fitting.find((key) => key.requestedAt !== null) ?? fitting[0];
-    };
     // Round again if somebody else's key is published while this one's is being made.
     for (;;) {
       const ring = await this.parts.editor.editRing(set.id, author, (current, moment) => {
-        const key = choose(current);
+        const key = successor(current, fits);
         if (key) this.parts.suitability.checkForSet(setName, key.algorithm);
         else this.parts.suitability.checkAlgorithm(setName, spec.algorithm);
         return key ? requestRotation(current, key.id, moment) : current;
       });
-      const key = choose(ring);
+      const key = successor(ring, fits);
       if (key) return { ring, key };
       if (newKeysWait(ring.set.settings)) {
         throw failedPrecondition(
@@ -128,7 +124,7 @@ export class Keys {
         setId: set.id,
         spec,
         author,
-        wanted: (current) => !choose(current),
+        wanted: (current) => !successor(current, fits),
         finish: (next, { id }, moment) => requestRotation(next, id, moment),
       });
       if (made) return made;

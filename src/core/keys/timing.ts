@@ -22,9 +22,9 @@ export function heirAmong<Each extends Pick<Key, 'state'> & { certificate: unkno
   return keys.find((key) => key.state === 'pending' && !lacksCertificate(settings, key));
 }
 
-/** The key that a rotation would bring in. */
-export function successor(ring: Ring): Key | undefined {
-  const standbys = standbyKeys(ring);
+/** The key that a rotation would bring in, of those that fit. */
+export function successor(ring: Ring, fits: (key: Key) => boolean = () => true): Key | undefined {
+  const standbys = standbyKeys(ring).filter(fits);
   return standbys.find((key) => key.requestedAt !== null) ?? standbys[0];
 }
 
