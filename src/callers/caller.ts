@@ -35,8 +35,8 @@ export interface Call {
   confirm(): void;
   /** Why the answer is no longer wanted, if it is not. */
   gone(): KeyturnError | undefined;
-  /** Adds a `keyturn-warning` header to the answer. */
-  warn(message: string): void;
+  /** Adds a `keyturn-warning` header to the answer, if there is a message. */
+  warn(message: string | undefined): void;
   /** Adds a `Retry-After` header to the answer. */
   retryAfter(seconds: number): void;
 }

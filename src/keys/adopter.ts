@@ -118,8 +118,7 @@ export class Adopter {
 
   /** Such a certificate is kept all the same, since JWTs that are still alive may name it. */
   private warnIfExpired({ certificate }: KeyPair, warn: Warn): void {
-    const warning = expiryWarning(certificate, this.parts.mirror.clock.now());
-    if (warning) warn(warning);
+    warn(expiryWarning(certificate, this.parts.mirror.clock.now()));
   }
 
   private namesIn({ label, objectId, uri }: Adoption): ObjectName[] {

@@ -44,7 +44,8 @@ export interface KeysParts {
   suitability: Suitability;
 }
 
-export type Warn = (message: string) => void;
+/** Without a message it does nothing. */
+export type Warn = (message: string | undefined) => void;
 
 const REPLACEMENT_MS = 3000;
 /** Lets answers that were already on their way to a socket leave before Revoke's own. */
@@ -95,7 +96,7 @@ export class Keys {
       ];
       return activate(current, target, moment);
     });
-    for (const warning of warnings) if (warning) warn(warning);
+    for (const warning of warnings) warn(warning);
   }
 
   async rotate(setName: string, wishes: Wishes, author: Author): Promise<KeyInRing> {
@@ -139,10 +140,8 @@ export class Keys {
     );
     const heir =
       activeKey(ring)?.algorithm ?? (ring.set.replacementDue ? ring.set.settings.algorithm : undefined);
-    const changed = heir && algorithmWarning(found.ring, heir);
-    if (changed) warn(changed);
-    const takeover = !replace && takeoverWarning(ring);
-    if (takeover) warn(takeover);
+    if (heir) warn(algorithmWarning(found.ring, heir));
+    if (!replace) warn(takeoverWarning(ring));
     const isStuck = ring.set.replacementDue && newKeysWait(ring.set.settings);
     if (isStuck)
       warn('the set has certificate_headers, so it cannot sign until a pending key has a certificate');

@@ -79,7 +79,8 @@ export class ServerCall implements Call {
     if (--this.holders === 0) this.given?.close();
   }
 
-  warn(message: string): void {
+  warn(message: string | undefined): void {
+    if (!message) return;
     const earlier = this.headers['keyturn-warning'];
     this.headers['keyturn-warning'] =
       (earlier ? `${earlier} | ` : '') + message.replace(/[^\x20-\x7e]/g, '?');

@@ -12,7 +12,6 @@ import {
   type Client as ClientMessage,
   type Policy as PolicyMessage,
 } from '../gen/keyturn/v1/client_pb.js';
-import type { Call } from '../callers/caller.js';
 import { findClient, type Echo, type Issued } from '../callers/clients.js';
 import { authorOf, implement, type Rpc } from './rpc.js';
 import type { Parts } from './parts.js';
@@ -133,11 +132,6 @@ function showIssued({ client, credential }: Issued): MessageInitShape<typeof Cli
 }
 
 export function clientRpcs({ store, clients }: Parts): Rpc[] {
-  const warnOfIdentity = (client: Client, call: Call): void => {
-    const warning = clients.identityWarning(client);
-    if (warning) call.warn(warning);
-  };
-
   return implement(ClientService, {
     async list(request, call) {
       const paging = checkPageRequest(request, ['name', 'created_at', 'updated_at']);
@@ -153,7 +147,7 @@ export function clientRpcs({ store, clients }: Parts): Rpc[] {
         profileOf(client, PROFILE) as ClientProfile,
         authorOf(call, reason),
       );
-      warnOfIdentity(issued.client, call);
+      call.warn(clients.identityWarning(issued.client));
       return showIssued(issued);
     },
     async update({ id, client = create(ClientSchema), updateMask, reason }, call) {
@@ -164,7 +158,7 @@ export function clientRpcs({ store, clients }: Parts): Rpc[] {
         echoOf(client, paths),
         authorOf(call, reason),
       );
-      if (client.identity) warnOfIdentity(updated, call);
+      if (client.identity) call.warn(clients.identityWarning(updated));
       return show(updated);
     },
     async delete({ id, reason }, call) {

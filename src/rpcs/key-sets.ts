@@ -53,8 +53,7 @@ export function keySetRpcs(parts: Parts): Rpc[] {
 
   const warnOfSettings = (call: Call, set: KeySet, before?: KeySet): void => {
     warnOfRoom(set, call);
-    const warning = parts.suitability.warningFor(set, before);
-    if (warning) call.warn(warning);
+    call.warn(parts.suitability.warningFor(set, before));
   };
 
   return implement(KeySetService, {
@@ -88,8 +87,8 @@ export function keySetRpcs(parts: Parts): Rpc[] {
       warnOfSettings(call, set, before);
       const { algorithm } = set.settings;
       if (algorithm !== before.settings.algorithm) {
-        for (const warning of [algorithmWarning(updated, algorithm), newTypeWarning(updated, algorithm)])
-          if (warning) call.warn(warning);
+        call.warn(algorithmWarning(updated, algorithm));
+        call.warn(newTypeWarning(updated, algorithm));
       }
       if (set.oldCacheUntil > before.oldCacheUntil) {
         const until = rfc3339(set.oldCacheUntil);

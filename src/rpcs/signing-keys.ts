@@ -19,7 +19,7 @@ import {
 import { publicKeyPem } from '../hsm/key-objects.js';
 import type { KeyInRing } from '../keys/key-maker.js';
 import { sizeWarning } from '../state/mirror.js';
-import type { Wishes } from '../keys/keys.js';
+import type { Warn, Wishes } from '../keys/keys.js';
 import type { Call } from '../callers/caller.js';
 import { authorOf, implement, type Rpc } from './rpc.js';
 import type { Reader } from '../store/reader.js';
@@ -46,6 +46,10 @@ function stateOf(state: State | undefined): KeyState | undefined {
 
 function wishesOf({ algorithm, rsaBits }: Wishes): Wishes {
   return { algorithm: algorithm || undefined, rsaBits };
+}
+
+function warnOf(call: Call): Warn {
+  return (message) => call.warn(message);
 }
 
 function orderOf(request: SignRequest, keySet: string): Order {
@@ -97,8 +101,8 @@ export function signingKeyRpcs(parts: Parts): Rpc[] {
   const showNew = (added: KeyInRing, call: Call): MessageInitShape<typeof SigningKeySchema> => {
     const view = mirror.views.get(added.ring.set.id);
     const { ring, key } = added;
-    for (const warning of [view && sizeWarning(view), newTypeWarning(ring, key.algorithm, key.id)])
-      if (warning) call.warn(warning);
+    call.warn(view && sizeWarning(view));
+    call.warn(newTypeWarning(ring, key.algorithm, key.id));
     return show(added);
   };
 
@@ -126,26 +130,22 @@ export function signingKeyRpcs(parts: Parts): Rpc[] {
       return showNew(await keys.create(request.keySet || DEFAULT_SET, wishesOf(request), author), call);
     },
     async activate({ id, force, reason }, call) {
-      await keys.activate(id, force, authorOf(call, reason), (message) => call.warn(message));
+      await keys.activate(id, force, authorOf(call, reason), warnOf(call));
       return {};
     },
     async rotate(request, call) {
       const author = authorOf(call, request.reason);
       const next = await keys.rotate(request.keySet || DEFAULT_SET, wishesOf(request), author);
-      const warning = algorithmWarning(next.ring, next.key.algorithm);
-      if (warning) call.warn(warning);
+      call.warn(algorithmWarning(next.ring, next.key.algorithm));
       return showNew(next, call);
     },
     async revoke({ id, reason, skipReplacement }, call) {
-      return show(
-        await keys.revoke(id, !skipReplacement, authorOf(call, reason), (message) => call.warn(message)),
-      );
+      return show(await keys.revoke(id, !skipReplacement, authorOf(call, reason), warnOf(call)));
     },
     async adopt({ keySet, label, objectId, uri, kid, algorithm, retired, reason }, call) {
       const adoption = { label, objectId, uri, kid, algorithm: algorithm || undefined, retired };
-      const warn = (message: string): void => call.warn(message);
       return showNew(
-        await adopter.adopt(keySet || DEFAULT_SET, adoption, authorOf(call, reason), warn),
+        await adopter.adopt(keySet || DEFAULT_SET, adoption, authorOf(call, reason), warnOf(call)),
         call,
       );
     },
@@ -155,9 +155,8 @@ export function signingKeyRpcs(parts: Parts): Rpc[] {
     ) {
       const until = timeOf('published_until', publishedUntil);
       const publication = { pem, jwk, kid, algorithm: algorithm || undefined, until };
-      const warn = (message: string): void => call.warn(message);
       return showNew(
-        await adopter.publish(keySet || DEFAULT_SET, publication, authorOf(call, reason), warn),
+        await adopter.publish(keySet || DEFAULT_SET, publication, authorOf(call, reason), warnOf(call)),
         call,
       );
     },
@@ -165,8 +164,7 @@ export function signingKeyRpcs(parts: Parts): Rpc[] {
       csrPem: await certifier.createCsr(id, subject, authorOf(call, reason)),
     }),
     async setCertificate({ id, certificatePem, reason }, call) {
-      const warn = (message: string): void => call.warn(message);
-      return show(await certifier.setCertificate(id, certificatePem, authorOf(call, reason), warn));
+      return show(await certifier.setCertificate(id, certificatePem, authorOf(call, reason), warnOf(call)));
     },
     getJwks: ({ keySet }) => ({ keys: mirror.noteServed(keySet || DEFAULT_SET).published.map(jwkMessage) }),
     sign: async (request, call) => signedMessage(await signer.signOne(orderOf(request, ''), call)),
