@@ -102,13 +102,13 @@ export class KeyturnClient {
 
   /** The kid and alg to put in a header for `signJws`. */
   async getSigner(options: KeySetOptions & CallOptions = {}): Promise<Signer> {
-    return signerOf(await this.#ask(method.getSigner, options, (keySet) => ({ keySet })));
+    return signerOf(await this.#ask(method.getSigner, options, (others) => ({ keySet: keySetOf(others) })));
   }
 
   /** Signs the caller's own header and payload. On `failed_precondition`, get the signer again and rebuild the header. */
   async signJws(input: JwsInput, options: KeySetOptions & CallOptions = {}): Promise<JwsSignature> {
-    const { signature, kid } = await this.#ask(method.signJws, options, (keySet) =>
-      jwsRequestOf(input, keySet),
+    const { signature, kid } = await this.#ask(method.signJws, options, (others) =>
+      jwsRequestOf(input, keySetOf(others)),
     );
     if (!signature) throw new KeyturnError('internal', 'the answer holds no signature');
     return { signature, kid };
@@ -116,19 +116,14 @@ export class KeyturnClient {
 
   /** The set's published keys, the active one first. */
   async getJwks(options: KeySetOptions & CallOptions = {}): Promise<{ keys: Jwk[] }> {
-    const { keys } = await this.#ask(method.getJwks, options, (keySet) => ({ keySet }));
+    const { keys } = await this.#ask(method.getJwks, options, (others) => ({ keySet: keySetOf(others) }));
     return { keys: keys.map(jwkOf) };
   }
 
   /** Needs the scope `verify`. A JWT that fails resolves with `valid: false`; a rejection says nothing of the JWT. */
   async verify(token: string, options: VerifyOptions & CallOptions = {}): Promise<Verification> {
-    const { deadline, signal, others } = this.#limitsOf(options);
-    const request = verifyRequestOf(token, others);
-    const attempt = async (): Promise<Verification> =>
-      verificationOf(
-        (await this.#channel.call(LedgerService.method.verify, request, deadline, signal)).answer,
-      );
-    return retry(attempt, deadline, signal);
+    const { verify } = LedgerService.method;
+    return verificationOf(await this.#ask(verify, options, (others) => verifyRequestOf(token, others)));
   }
 
   /** Calls that are on the wire finish, but none is retried. An idle client does not keep a process alive. */
@@ -137,14 +132,14 @@ export class KeyturnClient {
     this.#channel.close();
   }
 
-  /** One call about a key set, with its retries. */
-  async #ask<Input extends DescMessage, Output extends DescMessage>(
+  /** One call, with its retries. */
+  async #ask<Input extends DescMessage, Output extends DescMessage, Options extends CallOptions>(
     rpc: DescMethodUnary<Input, Output>,
-    options: KeySetOptions & CallOptions,
-    fieldsOf: (keySet: string) => MessageInitShape<Input>,
+    options: Options,
+    fieldsOf: (others: Omit<Options, keyof CallOptions>) => MessageInitShape<Input>,
   ): Promise<MessageShape<Output>> {
     const { deadline, signal, others } = this.#limitsOf(options);
-    const request = create(rpc.input, fieldsOf(keySetOf(others)));
+    const request = create(rpc.input, fieldsOf(others));
     return (await retry(() => this.#channel.call(rpc, request, deadline, signal), deadline, signal)).answer;
   }
 
