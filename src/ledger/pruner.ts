@@ -44,12 +44,10 @@ export class Pruner {
     return Math.floor(Math.min(clock.now(), clock.monotonic() + this.clockOffset));
   }
 
-  /** Milliseconds, by the id of each set that has ever recorded. */
-  private retentions(): Map<string, number> {
+  /** Milliseconds, of each set that has ever recorded. */
+  private retentions(): number[] {
     const sets = [...this.mirror.views.values()].map(({ ring }) => ring.set);
-    return new Map(
-      sets.flatMap((set) => (set.graces ? [[set.id, set.settings.recordRetention * 1000]] : [])),
-    );
+    return sets.flatMap((set) => (set.graces ? set.settings.recordRetention * 1000 : []));
   }
 
   /** False once it is time to stop. */
@@ -60,8 +58,8 @@ export class Pruner {
   private async run(): Promise<void> {
     for (let last = -Infinity; await this.pause(LOOK_MS);) {
       const retentions = this.retentions();
-      const interval = Math.min(LONGEST_PAUSE_MS, ...retentions.values());
-      if (retentions.size === 0 || performance.now() - last < interval) continue;
+      const interval = Math.min(LONGEST_PAUSE_MS, ...retentions);
+      if (retentions.length === 0 || performance.now() - last < interval) continue;
       try {
         await this.pass();
       } catch (error) {
