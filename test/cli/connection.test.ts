@@ -4,10 +4,11 @@ import { createServer, type RequestListener } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
+import { startWithFaults } from '../api/slow-server.js';
 import { onCleanup, tempDir } from '../support/cleanup.js';
 import { CLI, run } from '../support/cli.js';
-import { FaultModule } from '../support/fault-module.js';
-import { deploy, startServer, type TestServer } from '../support/server.js';
+import type { FaultModule } from '../support/fault-module.js';
+import type { TestServer } from '../support/server.js';
 import { commandsFor, type Commands } from './support.js';
 
 const WRONG = `kt_${'x'.repeat(43)}`;
@@ -16,9 +17,7 @@ let server: TestServer;
 let faults: FaultModule;
 let { cli, ok } = {} as Commands;
 beforeAll(async () => {
-  const deployment = await deploy();
-  faults = new FaultModule(deployment.token);
-  server = await startServer({ deployment: { ...deployment, token: faults } });
+  ({ server, faults } = await startWithFaults());
   ({ cli, ok } = commandsFor(server));
   await server.activeKey();
 });

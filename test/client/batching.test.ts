@@ -3,18 +3,16 @@ import { createServer, constants, type ServerHttp2Stream } from 'node:http2';
 import { decodeJwt } from 'jose';
 import { beforeAll, expect, test } from 'vitest';
 import { KeyturnClient, type ClientOptions } from '../../src/client/index.js';
+import { startWithFaults } from '../api/slow-server.js';
 import { onCleanup } from '../support/cleanup.js';
-import { FaultModule } from '../support/fault-module.js';
-import { deploy, startServer, type TestServer } from '../support/server.js';
+import type { FaultModule } from '../support/fault-module.js';
+import type { TestServer } from '../support/server.js';
 
 let server: TestServer;
 let faults: FaultModule;
 let client: KeyturnClient;
 beforeAll(async () => {
-  const deployment = await deploy();
-  faults = new FaultModule(deployment.token);
-  const args = ['--max-queue', '1100', '--hsm-timeout', '60s'];
-  server = await startServer({ deployment: { ...deployment, token: faults }, args });
+  ({ server, faults } = await startWithFaults(['--max-queue', '1100', '--hsm-timeout', '60s']));
   await server.activeKey();
   client = connect();
 });

@@ -5,10 +5,11 @@ import fc from 'fast-check';
 import { decodeJwt } from 'jose';
 import { beforeAll, expect, test, vi } from 'vitest';
 import { KeyturnClient, KeyturnError, type ClientOptions } from '../../src/client/index.js';
+import { startWithFaults } from '../api/slow-server.js';
 import { onCleanup, saved, tempDir } from '../support/cleanup.js';
 import { run } from '../support/cli.js';
-import { FaultModule } from '../support/fault-module.js';
-import { deploy, startServer, type TestServer } from '../support/server.js';
+import type { FaultModule } from '../support/fault-module.js';
+import type { TestServer } from '../support/server.js';
 
 const address = `unix:${tempDir()}/grpc`;
 
@@ -16,12 +17,7 @@ let server: TestServer;
 let faults: FaultModule;
 let client: KeyturnClient;
 beforeAll(async () => {
-  const deployment = await deploy();
-  faults = new FaultModule(deployment.token);
-  server = await startServer({
-    deployment: { ...deployment, token: faults },
-    args: ['--grpc-listen', address],
-  });
+  ({ server, faults } = await startWithFaults(['--grpc-listen', address]));
   await server.activeKey();
   client = connect();
 });

@@ -3,6 +3,7 @@ import { beforeEach, expect, test } from 'vitest';
 import { SigningKeyService } from '../../src/gen/keyturn/v1/signing_key_pb.js';
 import { objectNameFor } from '../../src/hsm/hsm.js';
 import { openSoftHsmToken } from '../../src/hsm/softhsm.js';
+import { fillThread } from '../api/slow-server.js';
 import { started } from '../hsm/support.js';
 import { tempDir } from '../support/cleanup.js';
 import { FaultModule } from '../support/fault-module.js';
@@ -25,12 +26,7 @@ test('work whose caller has gone never reaches the token', async () => {
   await server.sign();
   const signs = faults.count('C_Sign');
   faults.pause('C_Sign');
-  // The one signing thread takes two frames, so whatever follows these waits in the queue.
-  // The first two may be seen in it on their way there.
-  const blockers = [];
-  do blockers.push(server.sign());
-  while ((await server.jwks(), (await queueDepth()) < 3));
-  await server.jwks();
+  const blockers = await fillThread(server, () => server.sign(), queueDepth);
 
   const leaving = new AbortController();
   const post = (path: string, body: object) =>

@@ -2,19 +2,18 @@ import { fileURLToPath } from 'node:url';
 import { credentials, makeGenericClientConstructor, status } from '@grpc/grpc-js';
 import { service as healthService } from 'grpc-health-check';
 import { beforeAll, expect, test } from 'vitest';
+import { startWithFaults } from '../api/slow-server.js';
 import { onCleanup, tempDir } from '../support/cleanup.js';
 import { run } from '../support/cli.js';
-import { FaultModule } from '../support/fault-module.js';
-import { deploy, startServer, type TestServer } from '../support/server.js';
+import type { FaultModule } from '../support/fault-module.js';
+import type { TestServer } from '../support/server.js';
 
 const pathOf = (relative: string) => fileURLToPath(new URL(relative, import.meta.url));
 
 let server: TestServer;
 let faults: FaultModule;
 beforeAll(async () => {
-  const deployment = await deploy();
-  faults = new FaultModule(deployment.token);
-  server = await startServer({ deployment: { ...deployment, token: faults } });
+  ({ server, faults } = await startWithFaults());
   await server.activeKey();
 });
 

@@ -4,10 +4,11 @@ import { beforeAll, describe, expect, test } from 'vitest';
 import { KeyturnClient } from '../../src/client/index.js';
 import { SigningKeyService } from '../../src/gen/keyturn/v1/signing_key_pb.js';
 import { PROTOCOLS, clientOf, newCredential } from '../api/clients.js';
+import { startWithFaults } from '../api/slow-server.js';
 import { commandsFor } from '../cli/support.js';
 import { onCleanup, saved } from '../support/cleanup.js';
-import { FaultModule } from '../support/fault-module.js';
-import { deploy, startServer, type TestServer } from '../support/server.js';
+import type { FaultModule } from '../support/fault-module.js';
+import type { TestServer } from '../support/server.js';
 import { inSeconds, inputOf, refusal, segment, signJws } from './support.js';
 
 const { method } = SigningKeyService;
@@ -23,12 +24,7 @@ let key: any;
 /** The credential of a client that may sign with the set `any`. */
 let trusted: string;
 beforeAll(async () => {
-  const deployment = await deploy();
-  faults = new FaultModule(deployment.token);
-  server = await startServer({
-    deployment: { ...deployment, token: faults },
-    args: ['--hsm-timeout', '60s'],
-  });
+  ({ server, faults } = await startWithFaults(['--hsm-timeout', '60s']));
   await server.admin('PATCH', 'key-sets/default', { issuer: ISSUER });
   key = await server.activeKey();
   await server.admin('POST', 'key-sets', { name: 'any', purpose: 'jws', certificate_subject: 'CN=any' });

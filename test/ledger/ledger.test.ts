@@ -10,6 +10,7 @@ import { grpcClient } from '../support/grpc.js';
 import { Postgres } from '../support/postgres.js';
 import { deploy, type TestServer } from '../support/server.js';
 import {
+  encode,
   forge,
   inSeconds,
   inputOf,
@@ -70,7 +71,7 @@ describe.each(['SQLite', 'PostgreSQL'])('on %s', (kind) => {
 
   test('SignJws is recorded, also with no kid and no jti', async () => {
     const segments = [{ alg: 'ES256' }, { sub: unique('user'), exp: inSeconds(60) }];
-    const input = segments.map((part) => Buffer.from(JSON.stringify(part)).toString('base64url')).join('.');
+    const input = segments.map(encode).join('.');
     const request = { key_set: main.name, signing_input: input };
     const jwt = `${input}.${(await server.ok('POST', '/api/v1/sign-jws', request)).signature}`;
     expect(await verify(server, jwt)).toMatchObject({ valid: true, recorded: true, kid: main.key.kid });

@@ -5,13 +5,13 @@ import { expect, test } from 'vitest';
 import type { Entry, JwtFilter, Selection } from '../../src/core/ledger/entry.js';
 import { keptText } from '../../src/ledger/entries.js';
 import { Store } from '../../src/store/store.js';
+import { asker } from '../store/support.js';
 import { onCleanup, tempDir } from '../support/cleanup.js';
 import { Postgres } from '../support/postgres.js';
 
 // Searches, counts and revocations against the same rules written over an array.
 
 const SEEDED = { seed: 15 };
-const ASKER = { caller: { id: 'test' }, gone: () => undefined };
 const NOW = Date.now() + 3_600_000;
 const pick = <T>(...values: T[]) => fc.constantFrom(...values);
 const maybe = <T>(value: fc.Arbitrary<T>) => fc.oneof(fc.constant(undefined), value);
@@ -68,8 +68,8 @@ test.each(['SQLite', 'PostgreSQL'])('%s finds, counts and revokes the rows that 
     const covered = rows.filter((row) => matches(row, selected));
     const alive = covered.filter((row) => !row.revoked && row.expiresAt > NOW).length;
     const reach = await store.write((transaction) => transaction.revokeJwts(chosen, round));
-    expect(await store.reportJwts(ASKER, (reader) => reader.count(selected, NOW, reach))).toBe(alive);
-    expect(await store.reportJwts(ASKER, (reader) => reader.count(selected, NOW))).toBe(0);
+    expect(await store.reportJwts(asker(), (reader) => reader.count(selected, NOW, reach))).toBe(alive);
+    expect(await store.reportJwts(asker(), (reader) => reader.count(selected, NOW))).toBe(0);
     for (const row of covered) row.revoked = true;
     rules.push({ selected, cutoff: round });
 
@@ -78,9 +78,7 @@ test.each(['SQLite', 'PostgreSQL'])('%s finds, counts and revokes the rows that 
         (row) => row.jti === jti && row.sha256 === sha256 && row.kid === kid && row.revoked,
       );
       const question = { jti, sha256, kid, sub: null, keySet: 'a', signedAt: [0, 0] as [number, number] };
-      expect(
-        await store.ledger.read({ caller: { id: 'a' }, gone: () => undefined }, 'standing', question),
-      ).toEqual({ recorded: true, revoked });
+      expect(await store.ledger.read(asker('a'), 'standing', question)).toEqual({ recorded: true, revoked });
     }
   }
 
@@ -88,7 +86,7 @@ test.each(['SQLite', 'PostgreSQL'])('%s finds, counts and revokes the rows that 
   const searches = fc.asyncProperty(filter, pick(3, 40), async (given, perPage) => {
     const found = [];
     for (let more = true; more;) {
-      const page = await store.reportJwts(ASKER, (reader) => reader.list(given, perPage, found.at(-1)));
+      const page = await store.reportJwts(asker(), (reader) => reader.list(given, perPage, found.at(-1)));
       more = found.push(...page) > 0 && page.length === perPage;
     }
     const expected = newestFirst.filter((row) => matches(row, given));

@@ -3,6 +3,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { Pruner } from '../../src/ledger/pruner.js';
 import { NO_LOG } from '../../src/core/log.js';
 import { Store } from '../../src/store/store.js';
+import { asker } from '../store/support.js';
 import { tempDir } from '../support/cleanup.js';
 
 async function newStore() {
@@ -43,6 +44,6 @@ test('pruning reaches every one of many sources, and spares live rows', async ()
   pruner.start();
   await expect.poll(() => metrics.ledger.pruned).toBe(450);
   await pruner.stop();
-  const left = await ledger.read({ caller: { id: '' }, gone: () => undefined }, 'oldestRows', -1, 1000);
+  const left = await ledger.read(asker(), 'oldestRows', -1, 1000);
   expect(left.filter(({ expiresAt }) => expiresAt !== null)).toHaveLength(1);
 });

@@ -1,17 +1,14 @@
 import { statSync } from 'node:fs';
 import { expect, test } from 'vitest';
+import { startWithFaults } from '../api/slow-server.js';
 import { run } from '../support/cli.js';
-import { FaultModule } from '../support/fault-module.js';
-import { deploy, startServer } from '../support/server.js';
 import { halvesOf, objectsIn } from '../support/token-tools.js';
 import { ADMIN, TestSet, refusal } from './support.js';
 
 const FULL = refusal('unavailable', 'disk is full');
 
 test('a full disk fails each change whole, while signing and the JWKS go on', async () => {
-  const deployment = await deploy();
-  const faults = new FaultModule(deployment.token);
-  const server = await startServer({ deployment: { ...deployment, token: faults } });
+  const { server, faults } = await startWithFaults();
   const set = await TestSet.create(server);
   const [active, pending] = [await set.activeKey(), await set.create()];
   const snapshot = async () => [
@@ -29,7 +26,7 @@ test('a full disk fails each change whole, while signing and the JWKS go on', as
   faults.pause('C_GenerateKeyPair', 'after');
   const creating = set.post('');
   await expect.poll(() => faults.stopped('C_GenerateKeyPair')).toBe(1);
-  await limitFiles(statSync(`${deployment.database}-wal`).size + 3000);
+  await limitFiles(statSync(`${server.deployment.database}-wal`).size + 3000);
   faults.resume('C_GenerateKeyPair');
   expect(await creating).toMatchObject(FULL);
 
@@ -52,7 +49,7 @@ test('a full disk fails each change whole, while signing and the JWKS go on', as
   await limitFiles('unlimited');
   expect((await set.activate(pending)).status).toBe(204);
   await expect.poll(() => server.events('key.abandoned')).toHaveLength(1);
-  expect(await objectsIn(deployment.token)).toEqual(halvesOf([active.object_id, pending.object_id]));
+  expect(await objectsIn(server.deployment.token)).toEqual(halvesOf([active.object_id, pending.object_id]));
   const restarted = await server.restart('SIGKILL');
   await expect.poll(() => restarted.sign({}, { key_set: set.name })).toMatchObject({ kid: pending.kid });
 });

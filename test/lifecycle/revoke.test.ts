@@ -1,8 +1,9 @@
 import { afterEach, beforeAll, expect, test } from 'vitest';
 import { SigningKeyService } from '../../src/gen/keyturn/v1/signing_key_pb.js';
-import { FaultModule } from '../support/fault-module.js';
+import { startWithFaults } from '../api/slow-server.js';
+import type { FaultModule } from '../support/fault-module.js';
 import { grpcClient } from '../support/grpc.js';
-import { deploy, startServer, type TestServer } from '../support/server.js';
+import type { TestServer } from '../support/server.js';
 import { ADMIN, TestSet, WARNING, refusal } from './support.js';
 
 const SKIP = { skip_replacement: true };
@@ -10,12 +11,7 @@ const SKIP = { skip_replacement: true };
 let server: TestServer;
 let faults: FaultModule;
 beforeAll(async () => {
-  const deployment = await deploy();
-  faults = new FaultModule(deployment.token);
-  server = await startServer({
-    deployment: { ...deployment, token: faults },
-    args: ['--hsm-timeout', '60s', '--hsm-sessions', '3'],
-  });
+  ({ server, faults } = await startWithFaults(['--hsm-timeout', '60s', '--hsm-sessions', '3']));
 });
 afterEach(() => faults.heal());
 

@@ -1,9 +1,10 @@
 import { readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { beforeAll, describe, expect, test } from 'vitest';
+import { startWithFaults } from '../api/slow-server.js';
 import { run } from '../support/cli.js';
-import { FaultModule } from '../support/fault-module.js';
-import { deploy, startServer, type TestServer } from '../support/server.js';
+import type { FaultModule } from '../support/fault-module.js';
+import type { TestServer } from '../support/server.js';
 import { scrape } from './scrape.js';
 
 const pathOf = (relative: string) => fileURLToPath(new URL(relative, import.meta.url));
@@ -15,9 +16,7 @@ let faults: FaultModule;
 const metrics = () => scrape(server);
 
 beforeAll(async () => {
-  const deployment = await deploy();
-  faults = new FaultModule(deployment.token);
-  server = await startServer({ deployment: { ...deployment, token: faults }, args: ['--hsm-timeout', '1m'] });
+  ({ server, faults } = await startWithFaults(['--hsm-timeout', '1m']));
 });
 
 test('counters start at 0, so that a rate sees their first step', async () => {

@@ -1,19 +1,20 @@
-import { execFileSync } from 'node:child_process';
 import { generateKeyPairSync } from 'node:crypto';
 import { once } from 'node:events';
-import { readFileSync, writeFileSync } from 'node:fs';
+import { writeFileSync } from 'node:fs';
 import { createServer } from 'node:https';
 import type { AddressInfo } from 'node:net';
 import { SignJWT } from 'jose';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { jwtCallerOptions } from '../../src/cli/issuer-flags.js';
 import { SigningKeyService } from '../../src/gen/keyturn/v1/signing_key_pb.js';
+import { inSeconds } from '../issuers/support.js';
 import { certificate } from '../support/certificates.js';
 import { onCleanup, saved } from '../support/cleanup.js';
 import { keyturn } from '../support/cli.js';
 import { grpcClient } from '../support/grpc.js';
 import { Postgres } from '../support/postgres.js';
 import { TestServer, deploy, startServer } from '../support/server.js';
+import { importPair } from '../support/token-tools.js';
 
 const ISSUER = 'https://platform.example';
 const pairs = Object.fromEntries(
@@ -25,9 +26,8 @@ let args: string[];
 let postgres: Postgres;
 let server: TestServer;
 
-const seconds = (fromNow: number) => Math.floor(Date.now() / 1000) + fromNow;
 const jwtOf = (sub: string, claims: object = {}, kid = 'usual') =>
-  new SignJWT({ iss: ISSUER, aud: ['keyturn'], sub, exp: seconds(600), ...claims })
+  new SignJWT({ iss: ISSUER, aud: ['keyturn'], sub, exp: inSeconds(600), ...claims })
     .setProtectedHeader({ alg: 'ES256', kid })
     .sign(pairs[kid]!.privateKey);
 const identityOf = (subject: string) => ({ issuer: ISSUER, subject });
@@ -101,7 +101,7 @@ test.each<[string, () => Promise<string>, string]>([
 });
 
 test('a JWT that has worked stops with its expiry', async () => {
-  const jwt = await jwtOf('cart', { exp: seconds(4 - 30) });
+  const jwt = await jwtOf('cart', { exp: inSeconds(4 - 30) });
   await signWith(jwt);
   await expect.poll(() => signWith(jwt), { interval: 200 }).toMatchObject(refusal(401, '"exp"'));
 });
@@ -176,15 +176,7 @@ test('the command line sets and unsets an identity, and warns of an issuer that 
 test('a key of the platform stops counting once Keyturn has it, and for good', async () => {
   const jwt = await jwtOf('cart', {}, 'moved');
   expect((await signWith(jwt)).status).toBe(200);
-  const { token } = server.deployment;
-  const file = saved(pairs.moved!.privateKey.export({ type: 'pkcs8', format: 'pem' }));
-  const options = { env: { ...process.env, ...token.env } };
-  const pin = readFileSync(token.uri.pinFile, 'utf8').trim();
-  execFileSync(
-    'softhsm2-util',
-    ['--import', file, ...`--token test --label moved --id 01 --pin ${pin}`.split(' ')],
-    options,
-  );
+  await importPair(server.deployment.token, 'moved', '01', pairs.moved!);
   const { id } = await server.admin('POST', 'signing-keys/adopt', { label: 'moved', retired: true });
   expect(await signWith(jwt)).toMatchObject(refusal(401, 'Keyturn signed'));
   await server.admin('POST', `signing-keys/${id}/revoke`);

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { afterEach, beforeAll, expect, test } from 'vitest';
 import { SigningKeyService } from '../../src/gen/keyturn/v1/signing_key_pb.js';
 import { PROTOCOLS, claimsOf, clientOf, newCredential } from '../api/clients.js';
-import { startSlowServer } from '../api/slow-server.js';
+import { fillThread, startSlowServer } from '../api/slow-server.js';
 import { TestSet } from '../lifecycle/support.js';
 
 const { sign, signBatch } = SigningKeyService.method;
@@ -29,11 +29,7 @@ async function changedMeanwhile(
   const credential = await newCredential(server, name);
   const one = { claims: CLAIMS, key_set: set.name, ...request };
   faults.pause('C_Sign');
-  const blockers = [];
-  // One or two may be seen on their way to a free session.
-  do blockers.push(set.sign());
-  while ((await server.jwks(), (await depth()) < 3));
-  await server.jwks();
+  const blockers = await fillThread(server, () => set.sign(), depth);
   const waiting = await depth();
   const open = calls.flatMap((call) => [
     call(sign, one, credential),
