@@ -88,7 +88,12 @@ export interface VerifyOptions {
 
 export type InvalidReason = Reason;
 
-/** `recorded` says whether the ledger has a row for the JWT. */
-export type Verification =
-  | { valid: true; claims: Record<string, unknown>; kid: string; recorded: boolean; reason?: undefined }
-  | { valid: false; reason: InvalidReason; kid: string | undefined; recorded: boolean; claims?: undefined };
+export type Verification = {
+  /** The set whose key signed the JWT, if its signature is good. A server before version 0.3 does not say. */
+  keySet?: string | undefined;
+  /** Whether the ledger has a row for the JWT. */
+  recorded: boolean;
+} & (
+  | { valid: true; claims: Record<string, unknown>; kid: string; reason?: undefined }
+  | { valid: false; reason: InvalidReason; kid: string | undefined; claims?: undefined }
+);

@@ -12,8 +12,9 @@ export function verifyRequestOf(token: string, { audience, ...others }: VerifyOp
   return create(VerifyRequestSchema, { token, audience: audience ?? '' });
 }
 
-export function verificationOf({ valid, reason, claims = {}, kid, recorded }: VerifyResponse): Verification {
+export function verificationOf(answer: VerifyResponse): Verification {
+  const { valid, reason, claims = {}, kid, keySet, recorded } = answer;
   return valid
-    ? { valid, claims, kid: kid ?? '', recorded }
-    : { valid, reason: reason as InvalidReason, kid, recorded };
+    ? { valid, claims, kid: kid ?? '', keySet, recorded }
+    : { valid, reason: reason as InvalidReason, kid, keySet, recorded };
 }

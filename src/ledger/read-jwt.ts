@@ -1,6 +1,6 @@
 import { KeyturnError } from '../core/errors.js';
 import type { JsonObject } from '../core/json.js';
-import { checkClaimValues } from '../core/jwt/claim-values.js';
+import { checkClaimValues, checkRegistered } from '../core/jwt/claim-values.js';
 import { parseClaims, segmentBytes } from '../core/jwt/claims.js';
 
 /** A JWT that is well formed. Nothing in it can be believed yet. */
@@ -25,6 +25,7 @@ export function readJwt(token: string): UnverifiedJwt | undefined {
     const { alg, kid, crit } = parseClaims('the header', UTF8.decode(first));
     const claims = parseClaims('the claims', UTF8.decode(second));
     checkClaimValues(claims);
+    checkRegistered(claims);
     if (typeof alg !== 'string' || (kid !== undefined && typeof kid !== 'string') || crit !== undefined)
       return undefined;
     return { alg, kid, claims, signingInput: segments.slice(0, 2).join('.'), signature: third };

@@ -13,7 +13,7 @@ import { KeyFinder, type Match } from './key-finder.js';
 import { readJwt, type UnverifiedJwt } from './read-jwt.js';
 
 /** Only a valid one has claims, so that a caller who forgets to look at `valid` has nothing to act on. */
-export type Verdict = { kid?: string; recorded: boolean } & (
+export type Verdict = { kid?: string; keySet?: string | undefined; recorded: boolean } & (
   { valid: true; claims: JsonObject } | { valid: false; reason: Reason }
 );
 
@@ -94,7 +94,11 @@ export class Verifier {
     if (!match) return { valid: false, reason: 'unknown_key', recorded: false };
     const standing = match.signed && match.set.graces ? await this.standingOf(jwt, match, call) : NO_ROW;
     const reason = faultOf(match, claims, standing, audience, this.mirror.clock.now());
-    const known = { kid: match.key.kid, recorded: standing.recorded };
+    const known = {
+      kid: match.key.kid,
+      keySet: match.signed ? match.set.name : undefined,
+      recorded: standing.recorded,
+    };
     if (!reason) return { valid: true, claims, ...known };
     if (reason === 'not_recorded') {
       // Another replica may have just turned recording off.

@@ -3,7 +3,8 @@ import { checkScopes, type Client, type ClientProfile, type ProfileChange } from
 import { invalid } from '../core/errors.js';
 import type { JsonObject } from '../core/json.js';
 import { checkPageRequest } from '../core/paging.js';
-import { NO_LIMITS, type Policy } from '../core/callers/policy.js';
+import { LIMITS, NO_LIMITS, type Policy } from '../core/callers/policy.js';
+import { policyWarnings } from '../core/callers/policy-warnings.js';
 import {
   ClientSchema,
   ClientService,
@@ -12,6 +13,7 @@ import {
   type Client as ClientMessage,
   type Policy as PolicyMessage,
 } from '../gen/keyturn/v1/client_pb.js';
+import type { Call } from '../callers/caller.js';
 import { findClient, type Echo, type Issued } from '../callers/clients.js';
 import { authorOf, implement, type Rpc } from './rpc.js';
 import type { Parts } from './parts.js';
@@ -33,7 +35,7 @@ function unlessEmpty(struct: JsonObject): JsonObject | undefined {
 }
 
 function policyOf(message: PolicyMessage): Policy {
-  const { keySets, audiences, subjects, maxTtl, rateLimit, allowedClaims } = message;
+  const { keySets, audiences, subjects, maxTtl, rateLimit, allowedClaims, types } = message;
   return {
     keySets,
     audiences,
@@ -44,6 +46,7 @@ function policyOf(message: PolicyMessage): Policy {
     allowedClaims,
     // checkPolicy holds it to that type.
     claimValues: structOf('claim_values', message.claimValues) as Policy['claimValues'],
+    types,
   };
 }
 
@@ -60,8 +63,6 @@ const PROFILE = Object.keys(READERS) as (keyof ClientProfile)[];
 function profileOf(message: ClientMessage, fields: (keyof ClientProfile)[]): Partial<ClientProfile> {
   return Object.fromEntries(fields.map((name) => [name, READERS[name](message)]));
 }
-
-const LIMITS = Object.keys(NO_LIMITS) as (keyof Policy)[];
 
 function outerPaths(paths: string[]): string[] {
   return paths.map((path) => /^(policy|identity)\./.exec(path)?.[1] ?? path);
@@ -131,7 +132,12 @@ function showIssued({ client, credential }: Issued): MessageInitShape<typeof Cli
   return show(client, credential);
 }
 
-export function clientRpcs({ store, clients }: Parts): Rpc[] {
+export function clientRpcs({ store, mirror, clients }: Parts): Rpc[] {
+  const warnOfPolicy = (client: Client, call: Call): void => {
+    const keySets = mirror.liveViews().map(({ ring }) => ring.set.name);
+    for (const warning of policyWarnings(client, keySets)) call.warn(warning);
+  };
+
   return implement(ClientService, {
     async list(request, call) {
       const paging = checkPageRequest(request, ['name', 'created_at', 'updated_at']);
@@ -148,6 +154,7 @@ export function clientRpcs({ store, clients }: Parts): Rpc[] {
         authorOf(call, reason),
       );
       call.warn(clients.identityWarning(issued.client));
+      warnOfPolicy(issued.client, call);
       return showIssued(issued);
     },
     async update({ id, client = create(ClientSchema), updateMask, reason }, call) {
@@ -159,6 +166,7 @@ export function clientRpcs({ store, clients }: Parts): Rpc[] {
         authorOf(call, reason),
       );
       if (client.identity) call.warn(clients.identityWarning(updated));
+      if (client.policy || client.scopes.length > 0) warnOfPolicy(updated, call);
       return show(updated);
     },
     async delete({ id, reason }, call) {

@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { create, type MessageInitShape } from '@bufbuild/protobuf';
 import type { Duration, FieldMask } from '@bufbuild/protobuf/wkt';
+import { namedSetWarning } from '../core/callers/policy-warnings.js';
 import { rfc3339 } from '../core/clock.js';
 import { invalid } from '../core/errors.js';
 import { createSet, deleteSet, updateSet } from '../core/keys/key-sets.js';
@@ -99,7 +100,10 @@ export function keySetRpcs(parts: Parts): Rpc[] {
       return show(set);
     },
     async delete({ name, reason }, call) {
-      await editor.editRing((await mirror.latest(name)).set.id, authorOf(call, reason), deleteSet);
+      const { id } = (await mirror.latest(name)).set;
+      const clients = await store.read((reader) => reader.clients());
+      await editor.editRing(id, authorOf(call, reason), deleteSet);
+      call.warn(namedSetWarning(name, clients));
       return {};
     },
   });

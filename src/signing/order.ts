@@ -1,3 +1,4 @@
+import { enforceTyp } from '../core/callers/policy.js';
 import { failedPrecondition, invalid, unavailable } from '../core/errors.js';
 import type { JsonObject } from '../core/json.js';
 import {
@@ -10,6 +11,7 @@ import {
   type Payload,
   type RecordedClaims,
 } from '../core/jwt/claims.js';
+import { USUAL_TYP } from '../core/jwt/typ.js';
 import type { Key } from '../core/keys/ring.js';
 import { MAX_CLAIMS_BYTES } from '../core/limits.js';
 import { quote } from '../core/text.js';
@@ -67,6 +69,7 @@ export class ClaimsOrder implements Order {
     const { claims, claimsJson, typ } = this.sources;
     const key = (this.key = activeKeyOf(view));
     const header = view.header(key, typ);
+    enforceTyp(rules.policy, typ || USUAL_TYP);
     if (claims && claimsJson) throw invalid('give either claims or claims_json, not both');
     if (!claims && !claimsJson) throw invalid('the claims are missing; give claims or claims_json');
     const given = claims ?? parseClaims('the text of the claims', claimsJson);
@@ -77,6 +80,7 @@ export class ClaimsOrder implements Order {
   }
 
   recheck({ payload }: Draft, _view: SetView, rules: ClaimRules): void {
+    enforceTyp(rules.policy, this.sources.typ || USUAL_TYP);
     acceptPayload(payload.segment, rules);
   }
 }

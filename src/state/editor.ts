@@ -1,7 +1,8 @@
 import { clientChanges, ringChanges, systemAuthor, type Author, type Change } from '../core/audit.js';
 import type { Client } from '../core/callers/clients.js';
-import { failedPrecondition, KeyturnError } from '../core/errors.js';
+import { failedPrecondition } from '../core/errors.js';
 import type { Log } from '../core/log.js';
+import { checkSuccessor } from '../core/keys/key-sets.js';
 import type { Ring } from '../core/keys/ring.js';
 import { quote } from '../core/text.js';
 import type { Moment } from '../core/clock.js';
@@ -89,9 +90,7 @@ export class Editor {
   addRing(author: Author, make: (now: number) => Ring): Promise<Ring> {
     return this.commit(author, async (transaction, record) => {
       const ring = withGraces(undefined, make(transaction.now), this.mirror.moment);
-      if (await transaction.ringNamed(ring.set.name)) {
-        throw new KeyturnError('already_exists', `key set ${quote(ring.set.name)} already exists`);
-      }
+      checkSuccessor(ring.set, await transaction.lastSetNamed(ring.set.name));
       await transaction.saveRing(undefined, ring);
       await record(author, ringChanges(undefined, ring, this.mirror.moment));
       return ring;

@@ -1,5 +1,6 @@
 import { hash } from 'node:crypto';
 import { headerSegment } from '../core/jwt/claims.js';
+import { USUAL_TYP } from '../core/jwt/typ.js';
 import { toJwk } from '../core/keys/jwk.js';
 import { checkCertified } from '../core/keys/lifecycle.js';
 import { activeKey, publishedKeys, type Key, type Ring } from '../core/keys/ring.js';
@@ -43,7 +44,7 @@ export class SetView {
 
   /** The first segment of the active key's JWTs. `typ` may be empty. */
   header(active: Key, typ: string): string {
-    return typ ? this.headerWith(active, typ) : (this.usualHeader ??= this.headerWith(active, 'JWT'));
+    return typ ? this.headerWith(active, typ) : (this.usualHeader ??= this.headerWith(active, USUAL_TYP));
   }
 
   private headerWith(key: Key, typ: string): string {

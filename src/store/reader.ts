@@ -65,8 +65,11 @@ export class Reader {
     return ring;
   }
 
-  async ringNamed(name: string): Promise<Ring | undefined> {
-    return (await this.rings(this.liveSets().where('name', '=', name)))[0];
+  /** It may have been deleted. */
+  async lastSetNamed(name: string): Promise<KeySet | undefined> {
+    const named = this.db.selectFrom('keySets').selectAll().where('name', '=', name);
+    const row = await named.orderBy('seq', 'desc').limit(1).executeTakeFirst();
+    return row && setFromRow(row);
   }
 
   async key(

@@ -17,7 +17,7 @@ async function fill({ server }: Subject) {
   }
   const store = await Store.open(server.deployment.database);
   await store.write(async (transaction) => {
-    const ring = (await transaction.ringNamed('default'))!;
+    const ring = await transaction.ring('default');
     const old = Array.from({ length: KEYS - SETS }, (_, index) => {
       const [id, at] = [randomUUID(), transaction.now - (KEYS - index) * 3_600_000];
       const times = { createdAt: at, updatedAt: at, retiredAt: at, publishedUntil: at, destroyedAt: at };

@@ -211,7 +211,7 @@ test('the key that takes a JWKS past 50,000 bytes draws a warning, in the answer
   // Making a hundred keys would take too long, so copies of one public key fill the JWKS.
   const store = await Store.open(server.deployment.database);
   await store.write(async (transaction) => {
-    const before = (await transaction.ringNamed(set.name))!;
+    const before = await transaction.ring((await transaction.lastSetNamed(set.name))!.id);
     let ring = before;
     for (let copy = 0; copy < 108; copy++) {
       const id = String(copy).padStart(43, '0');

@@ -81,6 +81,7 @@ function policyFlags(): Option[] {
       '--claim-values <json>',
       'the strings that a claim may hold, such as {"scope":["read","orders:*"]}',
     ).argParser((text) => parseClaims('--claim-values', text)),
+    listFlag('--types <typ>', 'the typ headers that it may sign, such as at+jwt', { commas: true }),
     textFlag('--rate-limit <n>', 'JWTs a second'),
   ].map((option) => option.helpGroup('Policy:'));
 }

@@ -1,6 +1,7 @@
 import { Option, type Command } from 'commander';
 import type { Verification } from '../../api/resources.js';
 import type { Reason } from '../../core/ledger/reasons.js';
+import { quote } from '../../core/text.js';
 import { EXIT, usage } from '../exit.js';
 import { note } from '../terminal.js';
 import { keySetFlag, remoteCommand, result, textFlag } from './command.js';
@@ -27,8 +28,9 @@ const EXPLANATIONS: Partial<Record<string, string>> = {
   wrong_audience: 'its aud does not hold that audience',
 } satisfies Record<Reason, string>;
 
-function showVerification({ valid, reason = '', claims = {}, recorded }: Verification): string {
+function showVerification({ valid, reason = '', claims = {}, recorded, key_set }: Verification): string {
   if (!valid) throw new Error(`the JWT is not valid (${reason}): ${EXPLANATIONS[reason] ?? 'see the docs'}`);
+  if (key_set !== undefined) note(`It is signed by key set ${quote(key_set)}.`);
   note(`The JWT is valid, and the ledger has ${recorded ? 'its row' : 'no row for it'}.`);
   return indented(claims);
 }

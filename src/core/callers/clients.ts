@@ -64,7 +64,8 @@ export function checkProfile(profile: ClientProfile, now: number, before?: Clien
   // A client is addressed by its id or its name, as one segment of a path.
   if (isUuid(name) || /^\.\.?$/.test(name)) throw invalid('name must not be a UUID, "." or ".."');
   checkScopes(profile.scopes);
-  if (policy) checkPolicy(policy);
+  // A policy from before some rule must not keep its client from being demoted or given an expiry.
+  if (policy && policy !== before?.policy) checkPolicy(policy);
   if (expiresAt !== null && expiresAt !== before?.expiresAt && expiresAt <= now) {
     throw invalid('expires_at is in the past; to stop a client now, delete it');
   }

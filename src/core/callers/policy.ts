@@ -1,22 +1,20 @@
-import { checkClaimValues, isRegistered, lookAlikeAmong, lookAlikeOf } from '../jwt/claim-values.js';
+import { checkClaimValues, checkRegistered } from '../jwt/claim-values.js';
+import { checkTyp, mediaTypeOf } from '../jwt/typ.js';
 import { checkDuration } from '../duration.js';
 import { KeyturnError, denied, invalid } from '../errors.js';
-import { sameJson, type Json, type JsonObject } from '../json.js';
+import { sameJson, type JsonObject } from '../json.js';
 import { MAX_CLAIMS_BYTES } from '../limits.js';
 import { checkSetName } from '../keys/settings.js';
 import { quote } from '../text.js';
+import { WORD_BREAK, enforceOnFixed, type ClaimLimits } from './claim-limits.js';
 import { checkPatterns, matches } from './patterns.js';
 
 /** What a client may sign. An empty list limits nothing. */
-export interface Policy {
+export interface Policy extends ClaimLimits {
   keySets: string[];
-  audiences: string[];
-  subjects: string[];
   maxTtl: number | null;
-  fixedClaims: JsonObject;
   rateLimit: number | null;
-  allowedClaims: string[];
-  claimValues: Record<string, string[]>;
+  types: string[];
 }
 
 export const NO_LIMITS: Policy = {
@@ -28,59 +26,19 @@ export const NO_LIMITS: Policy = {
   rateLimit: null,
   allowedClaims: [],
   claimValues: {},
+  types: [],
 };
 
+export const LIMITS = Object.keys(NO_LIMITS) as (keyof Policy)[];
+/** These can hold where the payload is not read. */
+const PAYLOAD_FREE: (keyof Policy)[] = ['keySets', 'rateLimit', 'types'];
 const CLAIMS_OF_ONE_JWT = ['exp', 'iat', 'nbf', 'jti'];
 /** As much as the largest list of audiences. */
 const MAX_CLAIM_VALUES_BYTES = 1024 * 1024;
-/** More than the space that OAuth names, since verifiers split a scope at whatever their language calls white. */
-const WORD_BREAK = /[\s\p{Cc}]+/u;
 
-function lookAlike(other: string, claim: string): KeyturnError {
-  return denied(
-    `claim ${quote(other)} could be read as ${quote(claim)}, which this client's policy restricts`,
-  );
-}
-
-function restrict(claim: 'aud' | 'sub', patterns: string[], claims: JsonObject): void {
-  if (patterns.length === 0) return;
-  const given = claims[claim] ?? [];
-  const values = Array.isArray(given) ? given : [given];
-  if (values.length === 0)
-    throw denied(`claim "${claim}" is missing or empty, and this client's policy requires it`);
-  for (const value of values) {
-    if (!matches(patterns, value as string)) {
-      throw denied(
-        `claim "${claim}" is ${quote(value as string)}, which this client's policy does not allow`,
-      );
-    }
-  }
-  const other = lookAlikeOf(claim, claims);
-  if (other !== undefined) throw lookAlike(other, claim);
-}
-
-function restrictValue(claim: string, patterns: string[], given: Json): void {
-  for (const value of Array.isArray(given) ? given : [given]) {
-    if (typeof value !== 'string')
-      throw denied(`this client's policy allows only strings in claim ${quote(claim)}`);
-    const words = claim === 'scope' ? value.split(WORD_BREAK).filter(Boolean) : [value];
-    const other = words.find((word) => !matches(patterns, word));
-    if (other !== undefined)
-      throw denied(`claim ${quote(claim)} holds ${quote(other)}, which this client's policy does not allow`);
-  }
-}
-
-/** One pass over the claims, however many names the policy has. */
-function restrictEach({ allowedClaims, claimValues, fixedClaims }: Policy, claims: JsonObject): void {
-  for (const claim of Object.keys(claims)) {
-    const isFree = allowedClaims.length === 0 || isRegistered(claim) || Object.hasOwn(fixedClaims, claim);
-    if (!isFree && !matches(allowedClaims, claim))
-      throw denied(`claim ${quote(claim)} is not among this client's allowed_claims`);
-    if (Object.hasOwn(claimValues, claim))
-      restrictValue(claim, claimValues[claim] as string[], claims[claim] as Json);
-  }
-  const pair = lookAlikeAmong(claimValues, claims);
-  if (pair) throw lookAlike(...pair);
+/** The limits that are set. */
+export function limitsOf(policy: Policy | null): (keyof Policy)[] {
+  return policy ? LIMITS.filter((limit) => !sameJson(policy[limit], NO_LIMITS[limit])) : [];
 }
 
 function checkValueLists(lists: JsonObject): void {
@@ -105,6 +63,8 @@ export function checkPolicy(policy: Policy): Policy {
   checkPatterns('policy.audiences', policy.audiences);
   checkPatterns('policy.subjects', policy.subjects);
   checkPatterns('policy.allowed_claims', policy.allowedClaims);
+  checkPatterns('policy.types', policy.types);
+  for (const typ of policy.types) checkTyp(typ, 'policy.types entry');
   checkValueLists(policy.claimValues);
   if (policy.maxTtl !== null) checkDuration('policy.max_ttl', policy.maxTtl);
   if (policy.rateLimit !== null && !(policy.rateLimit > 0 && policy.rateLimit <= 1e9)) {
@@ -113,6 +73,7 @@ export function checkPolicy(policy: Policy): Policy {
 
   const fixed = policy.fixedClaims;
   checkClaimValues(fixed);
+  checkRegistered(fixed);
   if (Buffer.byteLength(JSON.stringify(fixed)) > MAX_CLAIMS_BYTES) {
     throw invalid(`policy.fixed_claims is larger than ${MAX_CLAIMS_BYTES} bytes`);
   }
@@ -121,9 +82,7 @@ export function checkPolicy(policy: Policy): Policy {
     if (varying) throw invalid(`policy.${field} cannot fix "${varying}", which differs in every JWT`);
   }
   try {
-    if (fixed.aud !== undefined) restrict('aud', policy.audiences, fixed);
-    if (fixed.sub !== undefined) restrict('sub', policy.subjects, fixed);
-    restrictEach(policy, fixed);
+    enforceOnFixed(policy);
   } catch (error) {
     throw invalid(`policy.fixed_claims contradicts the policy: ${(error as KeyturnError).message}`);
   }
@@ -140,29 +99,26 @@ export function enforceKeySet(policy: Policy | null, name: string): void {
   }
 }
 
-/** Refuses claims that the policy forbids, or that lack a fixed one. Their types are already checked. */
-export function enforceClaims(policy: Policy, claims: JsonObject): void {
-  for (const [claim, value] of Object.entries(policy.fixedClaims)) {
-    if (!Object.hasOwn(claims, claim))
-      throw denied(`claim ${quote(claim)} is missing, and this client's policy fixes it`);
-    if (!sameJson(claims[claim], value))
-      throw denied(`claim ${quote(claim)} is fixed by this client's policy to another value`);
-  }
-  const pair = lookAlikeAmong(policy.fixedClaims, claims);
-  if (pair) throw lookAlike(...pair);
-  restrict('aud', policy.audiences, claims);
-  restrict('sub', policy.subjects, claims);
-  restrictEach(policy, claims);
+const mediaTypes = new WeakMap<string[], string[]>();
+
+/** A header without `typ` fits no limit: that is what most ID tokens have. */
+export function enforceTyp(policy: Policy | null, typ: string | undefined): void {
+  if (!policy || policy.types.length === 0) return;
+  if (typ === undefined) throw denied('the header has no "typ", and this client\'s policy requires one');
+  const patterns =
+    mediaTypes.get(policy.types) ?? policy.types.map((entry) => (entry === '*' ? entry : mediaTypeOf(entry)));
+  mediaTypes.set(policy.types, patterns);
+  if (!matches(patterns, mediaTypeOf(typ)))
+    throw denied(`typ is ${quote(typ)}, which is not among this client's types`);
 }
 
 /** No limit on claims can hold in a `jws` set, so a client must have none, and must have been given the set by name. */
 export function enforceAnyPayload(policy: Policy | null, keySet: string): void {
-  // By what is left, so that a limit which is added later counts too.
-  const isUnlimited = policy && sameJson({ ...policy, keySets: [], rateLimit: null }, { ...NO_LIMITS });
-  if (isUnlimited && policy.keySets.includes(keySet)) return;
+  if (policy?.keySets.includes(keySet) && limitsOf(policy).every((limit) => PAYLOAD_FREE.includes(limit)))
+    return;
   throw denied(
     `key set ${quote(keySet)} has purpose jws, so it signs only for a client whose policy has that very name ` +
-      'in key_sets, and no other limit but rate_limit',
+      'in key_sets, and no other limit but rate_limit and types',
   );
 }
 

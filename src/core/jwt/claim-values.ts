@@ -2,6 +2,7 @@ import { invalid } from '../errors.js';
 import type { Json, JsonObject } from '../json.js';
 import { MAX_CLAIMS_BYTES, MAX_CLAIMS_DEPTH } from '../limits.js';
 import { quote } from '../text.js';
+import { CheckedNames } from './names.js';
 
 const LAST_SECOND_OF_9999 = 253_402_300_799;
 
@@ -10,6 +11,7 @@ export const CLAIMS_TOO_LARGE = invalid(
 );
 
 const isString = (value: Json): boolean => typeof value === 'string';
+const hasNul = (value: Json | undefined): boolean => typeof value === 'string' && value.includes('\0');
 const STRING = { fits: isString, expected: 'a string' };
 const TIME = {
   fits: (value: Json): boolean => typeof value === 'number' && value >= 0 && value <= LAST_SECOND_OF_9999,
@@ -23,6 +25,8 @@ const REGISTERED = new Map(
   Object.entries({ iss: STRING, sub: STRING, jti: STRING, aud: AUDIENCE, exp: TIME, nbf: TIME, iat: TIME }),
 );
 
+const REGISTERED_NAMES = new CheckedNames(REGISTERED.keys());
+
 export function isRegistered(claim: string): boolean {
   return REGISTERED.has(claim);
 }
@@ -31,6 +35,16 @@ function isExact(value: number): boolean {
   if (!Number.isFinite(value) || Object.is(value, -0)) return false;
   // JSON writes these as integers, whose last digits may already have been rounded away.
   return Math.abs(value) <= Number.MAX_SAFE_INTEGER || Math.abs(value) >= 1e21;
+}
+
+/** Refuses a control character in a name, at any depth. json-c ends a name at a NUL, and other readers strip such. */
+export function checkNames(value: Json): void {
+  if (typeof value !== 'object' || value === null) return;
+  for (const name of Array.isArray(value) ? [] : Object.keys(value)) {
+    if (/\p{Cc}/u.test(name))
+      throw invalid(`the name ${quote(name)} holds a control character, which some verifiers misread`);
+  }
+  for (const part of Object.values(value)) checkNames(part);
 }
 
 function checkValue(claim: string, value: Json, depth: number): void {
@@ -60,41 +74,16 @@ export function checkClaimValues(claims: JsonObject): void {
     const rule = REGISTERED.get(name);
     if (rule && !rule.fits(value)) throw invalid(`claim ${quote(name)} must be ${rule.expected}`);
   }
+  checkNames(claims);
 }
 
-function fold(name: string): string {
-  return name.toLowerCase().toUpperCase();
-}
-
-/** Spares most pairs of names the folding: two ASCII characters that differ by more than case settle it. */
-function mayFoldAlike(a: number, b: number): boolean {
-  return a > 0x7f || b > 0x7f || (a | 0x20) === (b | 0x20);
-}
-
-/**
- * The claim, if any, that only case sets apart from `guarded`. Go's encoding/json reads `Sub` and `ſub` as `sub`,
- * so such a claim could replace a checked one at the verifier.
- */
-export function lookAlikeOf(guarded: string, claims: JsonObject): string | undefined {
-  for (const name of Object.keys(claims)) {
-    if (name.length !== guarded.length || name === guarded) continue;
-    if (mayFoldAlike(name.charCodeAt(0), guarded.charCodeAt(0)) && fold(name) === fold(guarded)) return name;
+/** Refuses claims in which some verifier would find another registered claim than Keyturn checks and records. */
+export function checkRegistered(claims: JsonObject): void {
+  const pair = REGISTERED_NAMES.lookAlikeIn(claims);
+  if (pair) throw invalid(`claim ${quote(pair[0])} could be read as "${pair[1]}"; rename it`);
+  for (const claim of REGISTERED.keys()) {
+    const value = claims[claim];
+    if (Array.isArray(value) ? value.some(hasNul) : hasNul(value))
+      throw invalid(`claim "${claim}" holds a NUL, where a verifier written in C would end it`);
   }
-  return undefined;
-}
-
-const foldings = new WeakMap<JsonObject, Map<string, string>>();
-
-/** As `lookAlikeOf` for every member of `guarded`, in one pass. Returns the claim, and the member that it resembles. */
-export function lookAlikeAmong(guarded: JsonObject, claims: JsonObject): [string, string] | undefined {
-  const keyOf = (name: string): string => `${name.length} ${fold(name)}`;
-  let names = foldings.get(guarded);
-  if (!names)
-    foldings.set(guarded, (names = new Map(Object.keys(guarded).map((name) => [keyOf(name), name]))));
-  if (names.size === 0) return undefined;
-  for (const name of Object.keys(claims)) {
-    const member = names.get(keyOf(name));
-    if (member !== undefined && !Object.hasOwn(guarded, name)) return [name, member];
-  }
-  return undefined;
 }

@@ -1,12 +1,15 @@
-import { CLAIMS_TOO_LARGE, checkClaimValues, lookAlikeOf } from './claim-values.js';
+import { CLAIMS_TOO_LARGE, checkClaimValues, checkRegistered, isRegistered } from './claim-values.js';
 import { checkDuration, formatDuration } from '../duration.js';
 import { denied, failedPrecondition, invalid } from '../errors.js';
 import { isJsonObject, merged, parseJson, type JsonObject } from '../json.js';
 import { MAX_CLAIMS_BYTES, MAX_CLAIMS_VALUES } from '../limits.js';
-import { enforceClaims, type Policy } from '../callers/policy.js';
+import { enforceClaims } from '../callers/claim-limits.js';
+import type { Policy } from '../callers/policy.js';
 import type { Settings } from '../keys/settings.js';
 import { quote } from '../text.js';
-import { checkSpelling } from './spelling.js';
+import { findUnder } from './names.js';
+import { checkSpelling, spell, type Stake } from './spelling.js';
+import { checkTyp } from './typ.js';
 
 declare const checked: unique symbol;
 
@@ -84,10 +87,7 @@ function checkComplete(claims: JsonObject, rules: ClaimRules): number {
   if (issuer !== null && iss !== issuer) {
     throw invalid(`claim "iss" must be the key set's issuer, ${quote(issuer)}`);
   }
-  for (const guarded of issuer === null ? ['exp'] : ['exp', 'iss']) {
-    const other = lookAlikeOf(guarded, claims);
-    if (other !== undefined) throw invalid(`claim ${quote(other)} could be read as "${guarded}"; rename it`);
-  }
+  checkRegistered(claims);
   return exp;
 }
 
@@ -110,6 +110,15 @@ function fixesClaims(policy: Policy | null): boolean {
   return policy !== null && Object.keys(policy.fixedClaims).length > 0;
 }
 
+function stakesIn(claims: JsonObject, policy: Policy | null): (claim: string) => Stake {
+  let limited: Set<string> | undefined;
+  return (claim) => {
+    if (policy && Object.hasOwn(policy.fixedClaims, claim)) return 'fixed';
+    limited ??= new Set(policy ? findUnder(policy.claimValues, claims).map((found) => found.claim) : []);
+    return isRegistered(claim) || limited.has(claim) ? 'checked' : undefined;
+  };
+}
+
 /** For a `jws` set, once the caller is known to be allowed any payload. */
 export function opaquePayload(segment: string): Payload {
   return payloadOf({}, Infinity, segment);
@@ -119,22 +128,22 @@ export function opaquePayload(segment: string): Payload {
 export function preparePayload(given: JsonObject, ttl: number | undefined, rules: ClaimRules): Payload {
   const { settings, policy } = rules;
   checkPurpose(rules);
-  checkClaimValues(given);
   // The caller's claims come first, and keep their values, for the policy to judge.
   const claims = fixesClaims(policy) ? merged(merged(given, policy?.fixedClaims), given) : merged(given);
+  checkClaimValues(claims);
+  if (settings.issuer !== null) claims.iss ??= settings.issuer;
   if (policy) enforceClaims(policy, claims);
   const now = Math.floor(rules.now / 1000);
   if (ttl !== undefined) {
     if (claims.exp !== undefined) throw invalid('give either ttl or the claim "exp", not both');
     checkLifetime('ttl', checkDuration('ttl', ttl), rules);
   }
-  if (settings.issuer !== null) claims.iss ??= settings.issuer;
   claims.iat ??= now;
   claims.exp ??= now + (ttl ?? Math.min(settings.defaultTtl, policy?.maxTtl ?? Infinity));
   claims.jti ??= rules.newJti();
 
   const exp = checkComplete(claims, rules);
-  const bytes = Buffer.from(JSON.stringify(claims));
+  const bytes = Buffer.from(spell(claims, stakesIn(claims, policy)));
   // The limit leaves out what Keyturn adds, so it does not move with the set's issuer.
   if (bytes.length > MAX_CLAIMS_BYTES) {
     checkClaimsSize(given);
@@ -169,14 +178,8 @@ export function acceptPayload(segment: string, rules: ClaimRules, witness?: Witn
   checkClaimValues(claims);
   if (rules.policy) enforceClaims(rules.policy, claims);
   const exp = checkComplete(claims, rules);
-  checkSpelling(text, fixesClaims(rules.policy));
+  checkSpelling(text, stakesIn(claims, rules.policy));
   return payloadOf(claims, exp, segment);
-}
-
-export function checkTyp(typ: string): void {
-  if (!/^[\x21-\x7e][\x20-\x7e]{0,127}$/.test(typ)) {
-    throw invalid(`typ ${quote(typ)} must be a media type of up to 128 ASCII characters, such as at+jwt`);
-  }
 }
 
 /** The JWT's first segment. */

@@ -1,12 +1,11 @@
-import { enforceAnyPayload } from '../callers/policy.js';
+import { enforceAnyPayload, enforceTyp, type Policy } from '../callers/policy.js';
 import { invalid } from '../errors.js';
 import type { JsonObject } from '../json.js';
 import { MAX_HEADER_BYTES, MAX_JWS_PAYLOAD_BYTES } from '../limits.js';
 import { quote } from '../text.js';
-import { lookAlikeAmong } from './claim-values.js';
+import { checkNames } from './claim-values.js';
 import {
   acceptPayload,
-  checkTyp,
   decodeSegment,
   opaquePayload,
   parseClaims,
@@ -15,6 +14,9 @@ import {
   type Payload,
   type Witness,
 } from './claims.js';
+import { CheckedNames } from './names.js';
+import { checkSpelling } from './spelling.js';
+import { checkTyp } from './typ.js';
 
 // The rules for a JWS whose header and payload the caller has built.
 
@@ -35,21 +37,28 @@ export interface CheckedJws {
 
 /** Each would have a verifier take another key, or read other claims than those that were checked. */
 const NOT_IN_A_JWT = ['jku', 'jwk', 'x5u', 'b64', 'crit', 'zip'];
-const GUARDED = Object.fromEntries(['alg', 'kid', 'typ', ...NOT_IN_A_JWT].map((name) => [name, true]));
+const CHECKED = new CheckedNames(['alg', 'kid', 'typ', ...NOT_IN_A_JWT]);
 
 function checkSize(what: string, bytes: number, limit: number): void {
   if (bytes > limit) throw invalid(`${what} takes ${bytes} bytes, over the limit of ${limit}`);
 }
 
-function readHeader(segment: string): JsonObject & { alg: string; kid?: string } {
+function readHeader(segment: string, policy: Policy | null): JsonObject & { alg: string; kid?: string } {
   checkSize('the header', Buffer.byteLength(segment, 'base64url'), MAX_HEADER_BYTES);
-  const header = parseClaims('the header', decodeSegment('the header', segment));
-  const pair = lookAlikeAmong(GUARDED, header);
+  const text = decodeSegment('the header', segment);
+  const header = parseClaims('the header', text);
+  checkNames(header);
+  const pair = CHECKED.lookAlikeIn(header);
   if (pair) throw invalid(`the header's ${quote(pair[0])} could be read as "${pair[1]}"; rename it`);
   const { alg, kid, typ } = header;
   if (typeof alg !== 'string') throw invalid('the header needs "alg", as GetSigner gives it');
   if (kid !== undefined && typeof kid !== 'string') throw invalid('the header\'s "kid" must be a string');
   if (typ !== undefined) checkTyp(typeof typ === 'string' ? typ : '');
+  enforceTyp(policy, typ as string | undefined);
+  checkSpelling(text, (member) => {
+    if (member === 'typ' && policy?.types.length) return 'fixed';
+    return CHECKED.has(member) ? 'checked' : undefined;
+  });
   return header as JsonObject & { alg: string };
 }
 
@@ -100,7 +109,7 @@ export function checkJws(
   const isJwt = rules.settings.purpose === 'jwt';
   if (!isJwt) enforceAnyPayload(rules.policy, keySet);
   const [header, segment] = segmentsOf(sources);
-  const members = readHeader(header);
+  const members = readHeader(header, rules.policy);
   const payload = isJwt
     ? acceptPayload(checkJwtForm(members, segment), rules, witness)
     : anyPayload(members, segment, sources.payload);

@@ -1,8 +1,8 @@
 import type { Moment } from '../clock.js';
-import { failedPrecondition } from '../errors.js';
+import { KeyturnError, failedPrecondition } from '../errors.js';
 import { checkCertified } from './lifecycle.js';
 import { allowForSettings, type Serving } from './publication.js';
-import { publishedKeys, withSet, type Ring } from './ring.js';
+import { publishedKeys, withSet, type KeySet, type Ring } from './ring.js';
 import {
   DEFAULT_SET,
   DEFAULT_SETTINGS,
@@ -30,6 +30,18 @@ export function createSet(id: string, name: string, change: SettingsChange, now:
     graces: null,
   };
   return { set, keys: [] };
+}
+
+/** `former` is the last set of that name. Policies and verifiers know a set by its name, and may still trust it. */
+export function checkSuccessor({ name, settings }: KeySet, former: KeySet | undefined): void {
+  if (!former) return;
+  if (former.deletedAt === null)
+    throw new KeyturnError('already_exists', `key set ${quote(name)} already exists`);
+  if (former.settings.purpose === settings.purpose) return;
+  throw failedPrecondition(
+    `a deleted key set ${quote(name)} had the purpose ${former.settings.purpose}, and its clients and verifiers ` +
+      'may still go by that; keep the purpose, or choose another name',
+  );
 }
 
 export function updateSet(ring: Ring, change: SettingsChange, moment: Moment, serving: Serving): Ring {

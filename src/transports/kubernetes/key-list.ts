@@ -28,8 +28,9 @@ function placeholder(): { kid: string; publicKey: PublicKey } {
 
 /** What FetchKeys answers. A set that does not exist, or no longer does, has no key to trust. */
 export function keyList(ring: Ring | undefined): KeyList {
+  // A `jws` set signs any bytes, so its clients could be any service account.
+  const published = ring?.set.settings.purpose === 'jwt' ? publishedKeys(ring) : [];
   // The API server takes a new order for a change, and a key that it cannot use may spoil the whole list.
-  const published = ring ? publishedKeys(ring) : [];
   const usable = published.filter(({ algorithm }) => KUBERNETES_ALGORITHMS.includes(algorithm));
   return {
     keys: (usable.length > 0 ? usable : [placeholder()]).map(({ kid, publicKey }) => ({

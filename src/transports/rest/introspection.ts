@@ -1,6 +1,7 @@
 import { create, type Message } from '@bufbuild/protobuf';
 import { HTTP_STATUS, invalid, type ErrorCode, type KeyturnError } from '../../core/errors.js';
-import { merged } from '../../core/json.js';
+import type { JsonObject } from '../../core/json.js';
+import { fold } from '../../core/jwt/names.js';
 import { LedgerService, VerifyRequestSchema, type VerifyResponse } from '../../gen/keyturn/v1/ledger_pb.js';
 import type { Gate } from '../../rpcs/gate.js';
 import type { Rpc } from '../../rpcs/rpc.js';
@@ -46,6 +47,15 @@ function requestOf(body: Buffer): Message {
   return create(VerifyRequestSchema, { token, audience: audience ?? '' });
 }
 
+/** Only a valid JWT has claims. None may stand in for Keyturn's own members, in any case of its letters. */
+function answerOf({ valid, claims = {}, keySet = '' }: VerifyResponse): JsonObject {
+  if (!valid) return { active: false };
+  const own = { active: true, keyturn_key_set: keySet };
+  const taken = Object.keys(own).map(fold);
+  const others = Object.entries(claims).filter(([name]) => !taken.includes(fold(name)));
+  return { ...own, ...Object.fromEntries(others) };
+}
+
 function introspectionPage(gate: Gate, verify: Rpc): Page {
   return async (request, response) => {
     const password = basicPassword(headerOf(request, 'authorization'));
@@ -66,8 +76,7 @@ function introspectionPage(gate: Gate, verify: Rpc): Page {
       send(response, HTTP_STATUS[code], headers, JSON.stringify(body));
       return;
     }
-    // Only a valid JWT has claims, and one named `active` has no say.
-    const text = JSON.stringify(merged(answer.claims ?? {}, { active: answer.valid }));
+    const text = JSON.stringify(answerOf(answer));
     call.holdAnswer(text.length);
     send(response, 200, call.headers, text);
   };

@@ -37,7 +37,11 @@ export function introspectionOperation(headers: Schema): Schema {
       content: { 'application/x-www-form-urlencoded': { schema: form } },
     },
     responses: {
-      200: answer('`active`, and the claims of a valid JWT.', { active }, headers),
+      200: answer(
+        '`active` and, for a valid JWT, its claims and `keyturn_key_set`: the set whose key signed it.',
+        { active },
+        headers,
+      ),
       default: answer('The call failed, which says nothing of the JWT.', error, headers),
     },
   };
