@@ -27,6 +27,8 @@ export interface Call {
   /** As of the last `confirm`. */
   readonly caller: Caller;
   readonly ticket: Ticket;
+  /** The time and the mirror's revision before the call waited for anything, so that revocations cover it. */
+  readonly arrived: { at: number; revision: number };
   readonly requestId: string;
   readonly traceparent: string | undefined;
   /** The last refusal that has been logged, so that the listener does not log it again. */

@@ -1,9 +1,9 @@
-import { isExpired, type Client } from '../core/callers/clients.js';
+import { isExpired, refusalOfClient, type Client } from '../core/callers/clients.js';
 import { identityKey, type Identity } from '../core/callers/identity.js';
 import type { Clock } from '../core/clock.js';
-import { KeyturnError, unauthenticated } from '../core/errors.js';
+import { KeyturnError, denied, unauthenticated } from '../core/errors.js';
 import { RateLimit } from '../core/callers/rate-limit.js';
-import { quote } from '../core/text.js';
+import { quote, quoteSome } from '../core/text.js';
 import type { Mirror } from '../state/mirror.js';
 import { hashCredential } from './credentials.js';
 import type { Caller } from './caller.js';
@@ -13,6 +13,8 @@ export class Directory {
   private byHash = new Map<string, Client>();
   private byCertificateName = new Map<string, Client>();
   private byIdentity = new Map<string, Client>();
+  /** By id. */
+  private refusals = new Map<string, string>();
   private readonly limits = new Map<string, RateLimit>();
 
   private readonly clock: Clock;
@@ -30,7 +32,10 @@ export class Directory {
     this.byHash = new Map();
     this.byCertificateName = new Map();
     this.byIdentity = new Map();
+    this.refusals = new Map();
     for (const client of clients) {
+      const refusal = refusalOfClient(client);
+      if (refusal) this.refusals.set(client.id, refusal);
       for (const hash of [client.credentialHash, client.previousHash])
         if (hash) this.byHash.set(hash, client);
       if (client.certificateName) this.byCertificateName.set(client.certificateName, client);
@@ -52,14 +57,14 @@ export class Directory {
     if (hash !== client.credentialHash && (client.previousExpiresAt ?? 0) <= this.clock.now()) {
       throw unauthenticated('the credential has been replaced, and its overlap has ended; use the new one');
     }
-    return this.unexpired(client);
+    return this.usable(client);
   }
 
   /** `names` are the URI and DNS names of a verified certificate. */
   withCertificate(names: readonly string[]): Client {
     const [client, other] = new Set(names.flatMap((name) => this.byCertificateName.get(name) ?? []));
-    if (client && !other) return this.unexpired(client);
-    const shown = names.slice(0, 5).map(quote).join(', ') || 'it has none';
+    if (client && !other) return this.usable(client);
+    const shown = quoteSome(names) || 'it has none';
     throw unauthenticated(
       client
         ? `the certificate's names (${shown}) belong to several clients; send a credential to say which`
@@ -70,7 +75,7 @@ export class Directory {
   /** `identity` is that of a verified JWT. */
   withIdentity(identity: Identity): Client {
     const client = this.byIdentity.get(identityKey(identity));
-    if (client) return this.unexpired(client);
+    if (client) return this.usable(client);
     throw unauthenticated(`no client has the identity ${quote(identity.subject)} of this issuer; create one`);
   }
 
@@ -85,7 +90,9 @@ export class Directory {
     throw new KeyturnError('resource_exhausted', message, wait);
   }
 
-  private unexpired(client: Client): Client {
+  private usable(client: Client): Client {
+    const refusal = this.refusals.get(client.id);
+    if (refusal) throw denied(refusal);
     if (client.expiresAt === null || !isExpired(client, this.clock.now())) return client;
     throw unauthenticated(`client ${quote(client.name)} has expired; an admin can change its expires_at`);
   }

@@ -11,6 +11,7 @@ export const COMMANDS: Record<string, () => Promise<Command>> = {
   restore: async () => (await import('./restore.js')).restoreCommand(),
   recover: async () => (await import('./recover.js')).recoverCommand(),
   migrate: async () => (await import('./migrate.js')).migrateCommand(),
+  upgrade: async () => (await import('./upgrade.js')).upgradeCommand(),
   keys: async () => (await import('./remote/keys.js')).keysCommand(),
   sets: async () => (await import('./remote/sets.js')).setsCommand(),
   clients: async () => (await import('./remote/clients.js')).clientsCommand(),

@@ -107,14 +107,16 @@ export class LedgerView implements View {
 
   /** Only for a search that RevokeJwts can repeat, so that it withdraws nothing but what is listed. */
   private revokeButton({ client, sub, jti, kid, ...limits }: Filter): Child {
-    const [chosen, other] = Object.entries({ client, sub, jti }).filter(([, value]) => value);
-    if (!chosen || other || kid)
-      return h('span', { class: 'hint' }, 'To revoke, search by one client, subject or unique id.');
-    const [name, value = ''] = chosen;
+    const chosen = Object.entries({ client, sub, jti }).filter(([, value]) => value);
+    if (chosen.length === 0 || kid)
+      return h(
+        'span',
+        { class: 'hint' },
+        'To revoke, search by client, subject or unique id, and not by key.',
+      );
     const target: Target = {
-      label: TEXTS[name as keyof typeof TEXTS],
-      value,
-      request: { [name]: value, ...limits },
+      terms: chosen.map(([name, value = '']) => [TEXTS[name as keyof typeof TEXTS], value]),
+      request: { ...Object.fromEntries(chosen), ...limits },
     };
     const open = (): void => {
       this.dialog = new RevokeJwtsDialog(this.context, target, (outcome) => {

@@ -6,8 +6,7 @@ import type { Context } from './view.js';
 import { button, facts, field, note } from './widgets.js';
 
 export interface Target {
-  label: string;
-  value: string;
+  terms: [label: string, value: string][];
   request: { key_set?: string; since?: string; until?: string };
 }
 
@@ -57,7 +56,10 @@ export class RevokeJwtsDialog {
         { onsubmit },
         h('h2', { id: 'dialog-title' }, 'Revoke JWTs'),
         facts([
-          [target.label, h('bdi', { translate: 'no' }, target.value)],
+          ...target.terms.map(([label, value]): [string, Tag] => [
+            label,
+            h('bdi', { translate: 'no' }, value),
+          ]),
           ['Key set', keySet],
           ['From', since],
           ['Before', until],

@@ -5,6 +5,7 @@ import { redact } from './redaction.js';
 const UNPRINTABLE = /[\p{Cc}\p{Cs}\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069]/gu;
 const URL_PASSWORD = /(:\/\/[^\s:/@]*:)\S*@/g;
 const QUOTE_LENGTH = 100;
+const QUOTED_ENTRIES = 5;
 
 /** Escapes whatever could move a terminal's cursor or forge a line. Valid JSON stays valid. */
 export function printable(text: string): string {
@@ -15,6 +16,13 @@ export function printable(text: string): string {
 export function quote(text: string): string {
   const shown = redact(text.slice(0, 4 * QUOTE_LENGTH)).replace(URL_PASSWORD, '$1[hidden]@');
   return printable(JSON.stringify(shown.length > QUOTE_LENGTH ? `${shown.slice(0, QUOTE_LENGTH)}…` : shown));
+}
+
+/** The first few of a list. */
+export function quoteSome(texts: readonly string[]): string {
+  return (
+    texts.slice(0, QUOTED_ENTRIES).map(quote).join(', ') + (texts.length > QUOTED_ENTRIES ? ' and more' : '')
+  );
 }
 
 /** Checks free text, which both databases must store and compare unchanged. */

@@ -58,7 +58,8 @@ export class Scheduler {
   async tick(): Promise<void> {
     const { moment, clock } = this.mirror;
     const started: (Promise<void> | undefined)[] = [];
-    for (const { ring } of this.mirror.views.values()) {
+    for (const { ring, refusal } of this.mirror.views.values()) {
+      if (refusal) continue;
       const observed = this.editor.observed(ring, moment);
       if (this.editor.hasStepFor(ring.set.id) || expire(observed, moment) !== ring) {
         started.push(this.run('upkeep', ring, () => this.keepUp(ring)));

@@ -1,8 +1,10 @@
 import { hash } from 'node:crypto';
-import type { Caller } from '../callers/caller.js';
-import type { RecordedClaims } from '../core/jwt/claims.js';
+import type { Call } from '../callers/caller.js';
+import type { Moment } from '../core/clock.js';
+import type { Payload, RecordedClaims } from '../core/jwt/claims.js';
 import type { Key, KeySet } from '../core/keys/ring.js';
-import type { Entry } from '../core/ledger/entry.js';
+import type { Entry, NewEntry } from '../core/ledger/entry.js';
+import { repeatedSpan } from '../core/ledger/unrecorded.js';
 import { isUuid } from '../core/uuid.js';
 
 /** Three bytes each at most, which an entry of a PostgreSQL index holds. */
@@ -37,16 +39,17 @@ export function marksOf(claims: RecordedClaims, signingInput: string): Pick<Entr
 export interface Issued {
   set: KeySet;
   key: Key;
-  claims: RecordedClaims;
-  signingInput: string;
+  header: string;
+  payload: Payload;
 }
 
 export function entryOf(
-  { set, key, claims, signingInput }: Issued,
-  caller: Caller,
-  admittedAt: number,
-): Entry {
-  const { jti, sub, sha256 } = marksOf(claims, signingInput);
+  { set, key, header, payload }: Issued,
+  { caller, arrived }: Call,
+  moment: Moment,
+): NewEntry {
+  const { claims, segment, unique } = payload;
+  const { jti, sub, sha256 } = marksOf(claims, `${header}.${segment}`);
   const aud = claims.aud ?? [];
   const client = keptText(caller.name);
   return {
@@ -56,7 +59,9 @@ export function entryOf(
     keySetId: set.id,
     keySet: set.name,
     kid: key.kid,
-    createdAt: admittedAt,
+    createdAt: arrived.at,
+    revision: arrived.revision,
+    unrecorded: unique ? null : repeatedSpan(set, key, claims, moment),
     jti,
     sub,
     aud: typeof aud === 'string' ? [keptText(aud)] : aud.slice(0, MOST_AUDIENCES).map(keptText),

@@ -3,7 +3,6 @@ import { messageOf } from '../core/errors.js';
 import type { Log } from '../core/log.js';
 import type { Metrics } from '../operations/metrics.js';
 import type { Mirror } from '../state/mirror.js';
-import type { Asker } from '../store/lane.js';
 import type { LedgerThread } from '../store/ledger/link.js';
 import type { OldestRow } from '../store/ledger/table.js';
 
@@ -12,13 +11,17 @@ const LOOK_MS = 1000;
 /** Signing waits behind one of these on SQLite. */
 const CHUNK_ROWS = 200;
 const DAY_MS = 86_400_000;
-const PRUNER: Asker = { caller: { id: 'pruner' }, gone: () => undefined };
 
-/** Deletes the rows that have outlived `record_retention`, a few at a time. Every replica may run one. */
+/**
+ * Deletes the rows that have outlived `record_retention`, a few at a time. Every replica may run one. A clock that is
+ * ahead must not take the row of a JWT that is alive once the clock is put right, so a row also stays until the ledger
+ * has been served for the JWT's whole lifetime.
+ */
 export class Pruner {
   private readonly stopping = new AbortController();
   private running: Promise<void> | undefined;
-  private clockOffset = 0;
+  /** The ledger's uptime, and when it was read by the monotonic clock. */
+  private uptime: { value: number; readAt: number } | undefined;
 
   constructor(
     private readonly mirror: Mirror,
@@ -28,8 +31,6 @@ export class Pruner {
   ) {}
 
   start(): void {
-    const { clock } = this.mirror;
-    this.clockOffset = clock.now() - clock.monotonic();
     this.running = this.run();
   }
 
@@ -38,10 +39,14 @@ export class Pruner {
     await this.running;
   }
 
-  /** A clock that jumps ahead must not take the rows of JWTs that are alive once it is put right. */
-  private get now(): number {
-    const { clock } = this.mirror;
-    return Math.floor(Math.min(clock.now(), clock.monotonic() + this.clockOffset));
+  /** Adds the time that has passed here, unless another replica has. */
+  private async raiseUptime(): Promise<number> {
+    const [{ clock }, { uptime }] = [this.mirror, this];
+    if (uptime && clock.monotonic() - uptime.readAt < LOOK_MS / 2) return uptime.value;
+    const least = uptime ? Math.floor(uptime.value + clock.monotonic() - uptime.readAt) : 0;
+    const value = await this.thread.write('raiseUptime', least);
+    this.uptime = { value, readAt: clock.monotonic() };
+    return value;
   }
 
   /** Milliseconds, of each set that has ever recorded. */
@@ -70,26 +75,32 @@ export class Pruner {
   }
 
   private async pass(): Promise<void> {
+    await this.raiseUptime();
     let hasEmpty = false;
     for (let after: number | undefined = -1; after !== undefined;) {
-      const oldest: OldestRow[] = await this.thread.read(PRUNER, 'oldestRows', after, CHUNK_ROWS);
+      const oldest: OldestRow[] = await this.thread.oldestRows(after, CHUNK_ROWS);
       for (const row of oldest) if (!(await this.prune(row))) return;
       hasEmpty ||= oldest.some(({ expiresAt }) => expiresAt === null);
       after = oldest[CHUNK_ROWS - 1]?.source;
     }
-    if (hasEmpty) await this.thread.write('pruneSources', this.now - DAY_MS);
+    if (hasEmpty) await this.thread.write('pruneSources', this.mirror.clock.now() - DAY_MS);
   }
 
   /** False once it is time to stop. */
   private async prune({ source, keySetId, expiresAt }: OldestRow): Promise<boolean> {
     // The retention is read for each chunk, so that raising it saves what is left.
-    const horizon = (): number => {
-      const set = this.mirror.views.get(keySetId)?.ring.set;
-      return set && !this.mirror.problem ? this.now - set.settings.recordRetention * 1000 : 0;
+    const retention = (): number => {
+      const view = this.mirror.views.get(keySetId);
+      return view && !view.refusal && !this.mirror.problem
+        ? view.ring.set.settings.recordRetention * 1000
+        : Infinity;
     };
+    const horizon = (): number => Math.max(0, this.mirror.clock.now() - retention());
     for (let more = (expiresAt ?? Infinity) < horizon(); more;) {
       const started = performance.now();
-      const deleted = await this.thread.write('prune', source, horizon(), CHUNK_ROWS);
+      // The uptime that a row notes lags by up to the pause between two passes.
+      const uptime = (await this.raiseUptime()) - Math.min(retention(), LONGEST_PAUSE_MS);
+      const deleted = await this.thread.write('prune', source, { time: horizon(), uptime }, CHUNK_ROWS);
       this.metrics.ledger.pruned += deleted;
       if (!(await this.pause(performance.now() - started))) return false;
       more = deleted === CHUNK_ROWS;

@@ -3,24 +3,25 @@ import type { Call } from '../callers/caller.js';
 import type { Author, Change } from '../core/audit.js';
 import { rfc3339 } from '../core/clock.js';
 import { messageOf } from '../core/errors.js';
-import type { JwtFilter, Selection } from '../core/ledger/entry.js';
+import type { Reach, Selection } from '../core/ledger/entry.js';
 import type { Editor } from '../state/editor.js';
+import type { Registration } from '../state/registration.js';
 import type { Store } from '../store/store.js';
 
-/** How far two replicas' readings of the database's clock are taken to differ. */
-const SKEW_MS = 50;
 /** The revocation holds by then, and its caller should hear so. */
 const COUNT_MS = 5000;
 
-function filterOf({ field, values, ...rest }: Selection): JwtFilter {
-  return { ...rest, [field]: field === 'client' ? values : values[0] };
-}
-
 /** Other events know a client by its id, which comes last. */
-function changeOf({ field, values, keySet, since, until }: Selection): Change {
+function changeOf({ jti, sub, client, keySet, since, until }: Selection): Change {
   const time = (given: number | undefined): string | null => (given === undefined ? null : rfc3339(given));
-  const details = { [field]: values[0], since: time(since), until: time(until) };
-  return { action: 'jwts.revoked', target: values.at(-1) as string, keySet: keySet ?? null, details };
+  const named = { ...(jti && { jti }), ...(sub && { sub }), ...(client?.[0] && { client: client[0] }) };
+  const details = { ...named, since: time(since), until: time(until) };
+  return {
+    action: 'jwts.revoked',
+    target: jti ?? sub ?? client?.at(-1) ?? '',
+    keySet: keySet ?? null,
+    details,
+  };
 }
 
 /** Withdraws JWTs. */
@@ -28,25 +29,34 @@ export class Revoker {
   constructor(
     private readonly store: Store,
     private readonly editor: Editor,
+    private readonly registration: Registration,
   ) {}
 
   /** How many it would withdraw now. */
   count(selection: Selection, call: Call): Promise<number> {
-    return this.store.reportJwts(call, (reader) => reader.count(filterOf(selection), this.store.clock.now()));
+    return this.store.reportJwts(call, (reader) => reader.count(selection, this.store.clock.now()));
   }
 
-  /** Covers every call that any replica admitted before this one, and none admitted after its answer. */
+  /** Covers every call that arrives at a replica before that has heard of it. So it answers once they all have. */
   async revoke(selection: Selection, author: Author, call: Call): Promise<number | undefined> {
     const reach = await this.editor.commit(author, async (transaction, record) => {
       await record(author, [changeOf(selection)]);
-      return transaction.revokeJwts(selection, transaction.now + SKEW_MS);
+      return transaction.revokeJwts(selection);
     });
-    await sleep(2 * SKEW_MS);
-    const now = reach.cutoff - SKEW_MS;
+    if (!(await this.registration.heardByAll(reach.revision))) {
+      call.warn(
+        'the JWTs are revoked, but a replica has not confirmed it; if it still runs, the matching JWTs that it is ' +
+          'asked for until it hears are revoked too',
+      );
+    }
+    return this.countCovered(selection, reach, call);
+  }
+
+  private async countCovered(selection: Selection, reach: Reach, call: Call): Promise<number | undefined> {
     const counted = new AbortController();
     try {
       return await Promise.race([
-        this.store.reportJwts(call, (reader) => reader.count(filterOf(selection), now, reach)),
+        this.store.reportJwts(call, (reader) => reader.count(selection, reach.cutoff, reach)),
         sleep(COUNT_MS, undefined, counted).then(() => Promise.reject(new Error('it takes too long'))),
       ]);
     } catch (error) {

@@ -1,8 +1,8 @@
 import type { Call } from '../callers/caller.js';
-import { unavailable } from '../core/errors.js';
+import { failedPrecondition, unavailable } from '../core/errors.js';
 import type { JsonObject } from '../core/json.js';
-import { graceOf } from '../core/ledger/grace.js';
 import type { Reason } from '../core/ledger/reasons.js';
+import { needsNoRow, unrecordedSpan } from '../core/ledger/unrecorded.js';
 import type { Log } from '../core/log.js';
 import type { Metrics } from '../operations/metrics.js';
 import type { Mirror } from '../state/mirror.js';
@@ -17,28 +17,7 @@ export type Verdict = { kid?: string; keySet?: string | undefined; recorded: boo
   { valid: true; claims: JsonObject } | { valid: false; reason: Reason }
 );
 
-interface Times {
-  exp?: number;
-  nbf?: number;
-  iat?: number;
-}
-
 const NO_ROW: Standing = { recorded: false, revoked: false };
-
-/** Whether a JWT without a row can be honest. */
-function needsNoRow({ set, key }: Match, { exp = Infinity }: Times): boolean {
-  return !set.settings.recordJwts || key.verifyOnly || exp * 1000 <= (graceOf(set, key)?.until ?? 0);
-}
-
-/** When a JWT without a row says, or its key shows, that it was signed; and the same, held to before recording began. */
-function signingTimes({ set, key }: Match, { iat, exp = 0 }: Times): [number, number] {
-  // Nothing bounds the lifetime of a former issuer's JWTs.
-  const earliest = key.adopted || key.verifyOnly ? 0 : Math.max(0, exp - key.longestTtl);
-  const stated = Math.floor((iat ?? earliest) * 1000);
-  // A late iat, or none, does not take a JWT from before recording out of a revocation's reach.
-  const since = graceOf(set, key)?.since ?? stated;
-  return [stated, iat === undefined ? since : Math.min(stated, since)];
-}
 
 function faultOf(
   match: Match,
@@ -47,14 +26,14 @@ function faultOf(
   audience: string | undefined,
   now: number,
 ): Reason | undefined {
-  const { exp = Infinity, nbf = 0 } = claims as Times;
+  const { exp = Infinity, nbf = 0 } = claims as { exp?: number; nbf?: number };
   if (match.key.state === 'revoked') return 'key_revoked';
   if (!match.signed) return 'bad_signature';
   // Before the ledger, whose row may have been pruned.
   if (exp * 1000 <= now) return 'expired';
   if (match.key.state === 'expired') return 'unknown_key';
   // Before the other claims, so that a forgery raises the alarm whatever else is wrong with it.
-  if (!recorded && !needsNoRow(match, claims)) return 'not_recorded';
+  if (!recorded && !needsNoRow(match.set, match.key, claims)) return 'not_recorded';
   if (revoked) return 'revoked';
   if (nbf * 1000 > now) return 'not_yet_valid';
   return audience === undefined || [claims.aud].flat().includes(audience) ? undefined : 'wrong_audience';
@@ -92,6 +71,8 @@ export class Verifier {
     if (this.mirror.problem) throw unavailable(this.mirror.problem);
     const match = await this.keys.find(jwt, call);
     if (!match) return { valid: false, reason: 'unknown_key', recorded: false };
+    const refusal = this.mirror.views.get(match.set.id)?.refusal;
+    if (refusal) throw failedPrecondition(refusal);
     const standing = match.signed && match.set.graces ? await this.standingOf(jwt, match, call) : NO_ROW;
     const reason = faultOf(match, claims, standing, audience, this.mirror.clock.now());
     const known = {
@@ -110,11 +91,11 @@ export class Verifier {
 
   private standingOf({ claims, signingInput }: UnverifiedJwt, match: Match, call: Call): Promise<Standing> {
     const { set, key } = match;
-    return this.store.ledger.read(call, 'standing', {
+    return this.store.ledger.standing(call, {
       ...marksOf(claims, signingInput),
       keySet: set.name,
       kid: key.kid,
-      signedAt: signingTimes(match, claims),
+      unrecorded: unrecordedSpan(set, key, claims),
     });
   }
 

@@ -1,5 +1,5 @@
 import { KeyturnError, messageOf, unavailable } from '../core/errors.js';
-import type { Entry } from '../core/ledger/entry.js';
+import type { NewEntry } from '../core/ledger/entry.js';
 import type { Log } from '../core/log.js';
 import type { Metrics } from '../operations/metrics.js';
 import type { LedgerThread } from '../store/ledger/link.js';
@@ -10,7 +10,7 @@ const LINGER_MS = 25;
 const GROUP_ROWS = 500;
 
 interface Waiting {
-  entries: Entry[];
+  entries: NewEntry[];
   resolve(): void;
   reject(error: unknown): void;
 }
@@ -32,7 +32,7 @@ export class LedgerWriter {
   ) {}
 
   /** Resolves once the rows are durable. */
-  record(entries: Entry[]): Promise<void> {
+  record(entries: NewEntry[]): Promise<void> {
     return new Promise((resolve, reject) => {
       this.waiting.push({ entries, resolve, reject });
       this.rows += entries.length;
@@ -57,7 +57,7 @@ export class LedgerWriter {
   }
 
   private async commit(): Promise<void> {
-    const entries: Entry[] = [];
+    const entries: NewEntry[] = [];
     let calls = 0;
     for (const call of this.waiting) {
       calls++;

@@ -13,6 +13,7 @@ const TRACEPARENT = /^(?!ff)[0-9a-f]{2}-(?!0{32})[0-9a-f]{32}-(?!0{16})[0-9a-f]{
 
 export class ServerCall implements Call {
   caller = NOBODY;
+  arrived = { at: 0, revision: -1 };
   logged: KeyturnError | undefined;
   /** Stops the reading of the body. */
   interrupt: ((reason: KeyturnError) => void) | undefined;

@@ -32,6 +32,8 @@ export class Gate {
 
   /** `read` is called only once the caller has been admitted. Rejects with a KeyturnError. */
   async serve(rpc: Rpc, call: ServerCall, read: () => Promise<Message>): Promise<Message> {
+    const { clock, revision } = this.parts.mirror;
+    call.arrived = { at: clock.now(), revision };
     this.active++;
     try {
       if (rpc.scope !== 'none') {

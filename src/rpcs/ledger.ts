@@ -2,7 +2,8 @@ import type { MessageInitShape } from '@bufbuild/protobuf';
 import type { Timestamp } from '@bufbuild/protobuf/wkt';
 import type { Call } from '../callers/caller.js';
 import { invalid } from '../core/errors.js';
-import { REVOCATION_FIELDS, type RecordedJwt, type Selection } from '../core/ledger/entry.js';
+import type { RecordedJwt, Selection } from '../core/ledger/entry.js';
+import { unrecordedWarnings } from '../core/ledger/warnings.js';
 import { checkPageRequest } from '../core/paging.js';
 import { quote } from '../core/text.js';
 import { isUuid } from '../core/uuid.js';
@@ -52,7 +53,7 @@ function periodOf(
 
 export function ledgerRpcs({ store, mirror, verifier, revoker }: Parts): Rpc[] {
   /** By its id too, so that a new name hides none of a client's JWTs. */
-  const namesOf = async (client: string, call: Call): Promise<Selection['values']> => {
+  const namesOf = async (client: string, call: Call): Promise<string[]> => {
     if (isUuid(client)) return [client.toLowerCase()];
     const name = keptText(client);
     const known = await store.lookups.run(call, () => store.read((reader) => reader.client('name', name)));
@@ -60,28 +61,17 @@ export function ledgerRpcs({ store, mirror, verifier, revoker }: Parts): Rpc[] {
   };
 
   const selectionOf = async (request: RevokeJwtsRequest, call: Call): Promise<Selection> => {
-    const [field, other] = REVOCATION_FIELDS.filter((name) => request[name] !== '');
-    if (!field || other) throw invalid('give exactly one of jti, sub and client');
+    const [jti, sub] = [request.jti, request.sub].map((text) => (text ? keptText(text) : undefined));
+    if (!jti && !sub && !request.client) throw invalid('give at least one of jti, sub and client');
     const period = periodOf(request, String);
     await mirror.catchUp();
     const keySet = request.keySet === undefined ? undefined : mirror.get(request.keySet).ring.set.name;
-    const values: Selection['values'] =
-      field === 'client' ? await namesOf(request.client, call) : [keptText(request[field])];
-    if (field === 'client' && values.length === 1 && !isUuid(values[0]))
+    const client = request.client ? await namesOf(request.client, call) : undefined;
+    if (client?.length === 1 && !isUuid(request.client))
       call.warn(
-        `no client is named ${quote(values[0])} now; check the name, unless it was deleted or renamed`,
+        `no client is named ${quote(request.client)} now; check the name, unless it was deleted or renamed`,
       );
-    return { field, values, keySet, ...period };
-  };
-
-  const warnOfUnrecorded = ({ keySet }: Selection, call: Call): void => {
-    const sets = mirror.liveViews().filter(({ active, ring: { set } }) => {
-      return !set.settings.recordJwts && (keySet === undefined ? active : set.name === keySet);
-    });
-    const names = sets.slice(0, 5).map(({ ring }) => quote(ring.set.name));
-    if (names.length === 0) return;
-    const more = sets.length > names.length ? ' and more' : '';
-    call.warn(`record_jwts is off in key set ${names.join(', ')}${more}, whose JWTs may stay valid`);
+    return { jti, sub, client, keySet, ...period };
   };
 
   return implement(LedgerService, {
@@ -108,7 +98,8 @@ export function ledgerRpcs({ store, mirror, verifier, revoker }: Parts): Rpc[] {
     async revokeJwts(request, call) {
       const author = authorOf(call, request.reason);
       const selection = await selectionOf(request, call);
-      warnOfUnrecorded(selection, call);
+      const rings = mirror.liveViews().map(({ ring }) => ring);
+      for (const warning of unrecordedWarnings(selection, rings)) call.warn(warning);
       const counting = request.dryRun
         ? revoker.count(selection, call)
         : revoker.revoke(selection, author, call);

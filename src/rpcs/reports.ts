@@ -1,5 +1,6 @@
 import { checkAction } from '../core/audit.js';
 import { checkPageRequest, pageMeta } from '../core/paging.js';
+import { UNFINISHED_UPGRADE } from '../core/upgrade.js';
 import { AuditService } from '../gen/keyturn/v1/audit_pb.js';
 import { StatusService } from '../gen/keyturn/v1/status_pb.js';
 import { implement, type Rpc } from './rpc.js';
@@ -44,6 +45,7 @@ export function statusRpcs(parts: Parts): Rpc[] {
         problems,
         hsm: { state, label: token?.label, model, sessions, restarts, queueDepth },
         now: toTimestamp(parts.mirror.clock.now()),
+        unfinishedUpgrade: parts.mirror.shared.upgradeFinished ? undefined : UNFINISHED_UPGRADE,
       };
     },
   });

@@ -4,6 +4,7 @@ import type { WaysIn } from '../core/callers/last-admin.js';
 import { Shares } from '../callers/shares.js';
 import { ConfigError } from '../core/errors.js';
 import type { SigningLog } from '../core/log.js';
+import { UNFINISHED_UPGRADE } from '../core/upgrade.js';
 import { Hsm } from '../hsm/hsm.js';
 import type { HsmOptions } from '../hsm/options.js';
 import { Adopter } from '../keys/adopter.js';
@@ -31,6 +32,7 @@ import { clientWindowFor } from '../signing/batch.js';
 import { Signer } from '../signing/signer.js';
 import { Editor } from '../state/editor.js';
 import { Mirror } from '../state/mirror.js';
+import { Registration } from '../state/registration.js';
 import type { Store } from '../store/store.js';
 
 export interface ServiceOptions {
@@ -62,6 +64,7 @@ export class Service implements Parts {
   readonly revoker: Revoker;
   readonly rpcs: Rpc[];
   private readonly pruner: Pruner;
+  private readonly registration: Registration;
 
   constructor(
     readonly store: Store,
@@ -74,6 +77,7 @@ export class Service implements Parts {
     ));
     const mirror = (this.mirror = new Mirror(store, options.maxStaleness, log));
     const editor = (this.editor = new Editor(mirror, log));
+    this.registration = new Registration(store, mirror);
     this.directory = new Directory(mirror);
     this.clients = new Clients(editor, options.waysIn);
     this.shares = new Shares(clientWindowFor(hsm.options));
@@ -92,7 +96,7 @@ export class Service implements Parts {
     const ledger = new LedgerWriter(store.ledger, () => hsm.backlog, this.metrics, log);
     this.signer = new Signer(mirror, this.directory, hsm, ledger, this.metrics, log);
     this.verifier = new Verifier(mirror, store, this.metrics, log);
-    this.revoker = new Revoker(store, editor);
+    this.revoker = new Revoker(store, editor, this.registration);
     // Ahead of the first JWT, which would wait for it.
     mirror.onChange(() => {
       if (mirror.liveViews().some(({ ring }) => ring.set.settings.recordJwts)) store.ledger.start();
@@ -106,6 +110,8 @@ export class Service implements Parts {
   /** Reads the store. */
   async load(): Promise<void> {
     await this.mirror.catchUp();
+    if (!this.mirror.shared.upgradeFinished)
+      this.log.warn('upgrade.unfinished', { message: UNFINISHED_UPGRADE });
     this.suitability.watchKubernetesSet(this.mirror, this.log);
   }
 
@@ -129,6 +135,7 @@ export class Service implements Parts {
   /** Starts following the store and the clock. Keys count as published from here on, so the JWKS must be served. */
   run(): void {
     this.mirror.follow();
+    this.registration.start();
     this.scheduler.start();
     this.pruner.start();
   }
@@ -137,7 +144,12 @@ export class Service implements Parts {
   async close(): Promise<void> {
     // The scheduler may be in a key generation, which ends when the token is closed under it.
     const timer = setTimeout(() => void this.hsm.close(0), this.hsm.options.timeout);
-    await Promise.all([this.scheduler.stop(), this.pruner.stop(), this.mirror.stop()]);
+    await Promise.all([
+      this.scheduler.stop(),
+      this.pruner.stop(),
+      this.mirror.stop(),
+      this.registration.stop(),
+    ]);
     clearTimeout(timer);
     await this.hsm.close();
     await this.store.close();

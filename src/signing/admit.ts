@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import type { Caller } from '../callers/caller.js';
 import type { Directory } from '../callers/directory.js';
 import { enforceAnyPayload, enforceKeySet } from '../core/callers/policy.js';
-import { unavailable } from '../core/errors.js';
+import { failedPrecondition, unavailable } from '../core/errors.js';
 import type { ClaimRules } from '../core/jwt/claims.js';
 import type { SigningLog } from '../core/log.js';
 import type { Mirror } from '../state/mirror.js';
@@ -58,6 +58,7 @@ export class Admission {
     const view = this.mirror.get(keySet);
     const problem = this.mirror.problem ?? this.log.problem;
     if (problem) throw unavailable(problem);
+    if (view.refusal) throw failedPrecondition(view.refusal);
     return view;
   }
 

@@ -2,7 +2,7 @@ import type { Call } from '../callers/caller.js';
 import { samePolicy } from '../core/callers/policy.js';
 import { KeyturnError } from '../core/errors.js';
 import type { ClaimRules } from '../core/jwt/claims.js';
-import type { Entry as LedgerEntry } from '../core/ledger/entry.js';
+import type { NewEntry } from '../core/ledger/entry.js';
 import type { SigningLog } from '../core/log.js';
 import { entryOf } from '../ledger/entries.js';
 import type { LedgerWriter } from '../ledger/writer.js';
@@ -53,7 +53,6 @@ export class Release {
     call: Call,
     sign: (entries: Entry[]) => Promise<void>,
   ): Promise<(Released | KeyturnError)[]> {
-    const admittedAt = this.mirror.clock.now();
     try {
       for (;;) {
         this.confirm(call);
@@ -62,7 +61,7 @@ export class Release {
         const rowless = open.filter(({ signed }) => signed?.rules.settings.recordJwts && !signed.inLedger);
         const unrecorded = open.filter(({ signed }) => !signed?.recorded);
         if (unsigned.length > 0) await sign(unsigned);
-        else if (rowless.length > 0) await this.addToLedger(rowless, call, admittedAt);
+        else if (rowless.length > 0) await this.addToLedger(rowless, call);
         else if (unrecorded.length > 0) await this.record(unrecorded, call);
         else break;
       }
@@ -110,12 +109,11 @@ export class Release {
     return met === settings || JSON.stringify(met) === JSON.stringify(settings);
   }
 
-  private async addToLedger(entries: Entry[], call: Call, admittedAt: number): Promise<void> {
-    const rowOf = ({ order, signed }: Entry): LedgerEntry => {
+  private async addToLedger(entries: Entry[], call: Call): Promise<void> {
+    const rowOf = ({ order, signed }: Entry): NewEntry => {
       const { key, header, payload } = signed as Signed;
       const { set } = this.mirror.get(order.keySet).ring;
-      const signingInput = `${header}.${payload.segment}`;
-      return entryOf({ set, key, claims: payload.claims, signingInput }, call.caller, admittedAt);
+      return entryOf({ set, key, header, payload }, call, this.mirror.moment);
     };
     try {
       await this.ledger.record(await call.ticket.pace.run(() => entries.map(rowOf)));

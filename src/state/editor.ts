@@ -4,6 +4,7 @@ import { failedPrecondition } from '../core/errors.js';
 import type { Log } from '../core/log.js';
 import { checkSuccessor } from '../core/keys/key-sets.js';
 import type { Ring } from '../core/keys/ring.js';
+import { refusalOfSet } from '../core/keys/settings.js';
 import { quote } from '../core/text.js';
 import type { Moment } from '../core/clock.js';
 import { allowForStep, observe } from '../core/keys/publication.js';
@@ -20,6 +21,8 @@ type Recorder = (author: Author, changes: Change[]) => Promise<void>;
 
 /** Less than this is the ordinary unrest of a clock. */
 const STEP_MS = 500;
+/** Even in a set that this version does not understand, since an incident cannot wait for an upgrade. */
+const ALWAYS_ALLOWED = ['key.revoked', 'key_set.deleted'];
 
 /** Makes the service's changes to sets, keys and clients, each in one transaction with its audit events. */
 export class Editor {
@@ -70,15 +73,24 @@ export class Editor {
         const cause = steps.length > 0 ? 'the clock jumped' : 'the JWKS was not served for a while';
         await record(systemAuthor('scheduler', cause), ringChanges(stored, current, moment));
 
-        const edited = withGraces(current, await edit(current, moment, transaction), moment);
+        const edited = withGraces(
+          current,
+          await edit(current, moment, transaction),
+          moment,
+          transaction.revision,
+        );
         if (
           stored.set.deletedAt !== null &&
           (edited.set !== current.set || edited.keys.length > current.keys.length)
         ) {
           throw failedPrecondition(`key set ${quote(stored.set.name)} has been deleted`);
         }
+        const changes = ringChanges(current, edited, moment);
+        const refusal = refusalOfSet(stored.set);
+        if (refusal && changes.length > 0 && !changes.some(({ action }) => ALWAYS_ALLOWED.includes(action)))
+          throw failedPrecondition(refusal);
         await transaction.saveRing(stored, edited);
-        await record(author, ringChanges(current, edited, moment));
+        await record(author, changes);
         return edited;
       });
     } catch (error) {
@@ -89,7 +101,7 @@ export class Editor {
 
   addRing(author: Author, make: (now: number) => Ring): Promise<Ring> {
     return this.commit(author, async (transaction, record) => {
-      const ring = withGraces(undefined, make(transaction.now), this.mirror.moment);
+      const ring = withGraces(undefined, make(transaction.now), this.mirror.moment, transaction.revision);
       checkSuccessor(ring.set, await transaction.lastSetNamed(ring.set.name));
       await transaction.saveRing(undefined, ring);
       await record(author, ringChanges(undefined, ring, this.mirror.moment));

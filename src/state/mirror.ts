@@ -6,7 +6,7 @@ import type { Log } from '../core/log.js';
 import { newTypeWarning } from '../core/keys/lifecycle.js';
 import { publishedKeys, type Ring } from '../core/keys/ring.js';
 import { quote } from '../core/text.js';
-import type { Changes } from '../store/reader.js';
+import type { Changes, Shared } from '../store/reader.js';
 import type { Store } from '../store/store.js';
 import type { Transaction } from '../store/transaction.js';
 import { SetView } from './set-view.js';
@@ -32,14 +32,14 @@ function mixedWarning(old: SetView, { published }: SetView): string | undefined 
 export class Mirror {
   readonly clock: Clock;
   revision = -1;
+  shared: Shared = { longestStaleness: 0, revocationRevision: 0, upgradeFinished: true };
   /** By id. A deleted set stays, for its keys that are still to be destroyed. */
   readonly views = new Map<string, SetView>();
   private readonly byName = new Map<string, SetView>();
   private readonly listeners: (() => void)[] = [];
   private readonly clientListeners: ((clients: Client[]) => void)[] = [];
-  /** This replica's `--max-staleness`, and the longest that the store knows of. Both are 0 without replicas. */
+  /** This replica's `--max-staleness`, or 0 without replicas. */
   private readonly bound: number;
-  private declared = 0;
   private mayLower = false;
   private confirmed = { monotonic: 0, wall: 0 };
   /**
@@ -65,7 +65,7 @@ export class Mirror {
 
   /** How far behind, in milliseconds, any replica that still signs may be. */
   get staleness(): number {
-    return Math.max(this.bound, this.declared);
+    return Math.max(this.bound, this.shared.longestStaleness);
   }
 
   /** For an edit, since another replica may have declared a longer bound a moment ago. */
@@ -185,7 +185,7 @@ export class Mirror {
 
   /** A replica that begins to serve lowers the longest bound to its own. One that needs more raises it again. */
   private async declareBound(): Promise<void> {
-    const { bound, declared, mayLower } = this;
+    const [{ bound, mayLower }, declared] = [this, this.shared.longestStaleness];
     if (declared < bound || (mayLower && declared > bound)) {
       await this.commit(async (transaction) => {
         await transaction.declareStaleness(mayLower ? bound : (await this.momentOf(transaction)).staleness);
@@ -211,7 +211,7 @@ export class Mirror {
 
   /** False if the reading has nothing new, or a commit has overtaken it. */
   private apply(since: number, changes: Changes): boolean {
-    const { revision, complete, rings, clients, longestStaleness = 0 } = changes;
+    const { revision, complete, rings, clients, shared = this.shared } = changes;
     if (revision <= this.revision && !(complete && since === this.revision)) return false;
     if (revision < this.revision) this.log.error('database.rewound', { from: this.revision, to: revision });
     const before = new Map(this.views);
@@ -226,17 +226,19 @@ export class Mirror {
       if (warning) this.log.warn('jwks.large', { key_set: ring.set.name, message: warning });
       const mixed = old && mixedWarning(old, view);
       if (mixed) this.log.warn('jwks.mixed', { key_set: ring.set.name, message: mixed });
+      if (view.refusal && !old?.refusal)
+        this.log.error('key_set.not_understood', { key_set: ring.set.name, message: view.refusal });
     }
     this.byName.clear();
     for (const view of this.views.values()) {
       if (view.ring.set.deletedAt === null) this.byName.set(view.ring.set.name, view);
     }
     if (clients) for (const listener of this.clientListeners) listener(clients);
-    if (this.revision >= 0 && longestStaleness > this.staleness) {
-      const message = `another replica has a --max-staleness of ${longestStaleness / 1000}s, which rotations now allow for`;
+    if (this.revision >= 0 && shared.longestStaleness > this.staleness) {
+      const message = `another replica has a --max-staleness of ${shared.longestStaleness / 1000}s, which rotations now allow for`;
       this.log.warn('replicas.disagree', { message });
     }
-    this.declared = longestStaleness;
+    this.shared = shared;
     this.revision = revision;
     for (const listener of this.listeners) listener();
     return true;

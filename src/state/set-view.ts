@@ -4,6 +4,7 @@ import { USUAL_TYP } from '../core/jwt/typ.js';
 import { toJwk } from '../core/keys/jwk.js';
 import { checkCertified } from '../core/keys/lifecycle.js';
 import { activeKey, publishedKeys, type Key, type Ring } from '../core/keys/ring.js';
+import { refusalOfSet } from '../core/keys/settings.js';
 
 export interface Jwks {
   body: Buffer;
@@ -15,6 +16,8 @@ export class SetView {
   readonly active: Key | undefined;
   /** The active key first, for verifiers that look no further, and then newest first. */
   readonly published: readonly Key[];
+  /** Set if this version does not understand the set. Its JWKS is still served, and its keys can be revoked. */
+  readonly refusal: string | undefined;
   private usualHeader: string | undefined;
   private cachedJwks: Jwks | undefined;
 
@@ -23,6 +26,7 @@ export class SetView {
     /** The last time at which this process may have served the set's JWKS, or 0. */
     public servedAt: number,
   ) {
+    this.refusal = refusalOfSet(ring.set);
     this.active = activeKey(ring);
     const others = publishedKeys(ring).filter((key) => key !== this.active);
     this.published = [...(this.active ? [this.active] : []), ...others.reverse()];

@@ -22,8 +22,8 @@ export interface Backend {
   migration<T>(work: (db: Database) => Promise<T>): Promise<T>;
   /** Brings `clock` up to date. */
   readClock(db: Database): Promise<void>;
-  /** The revision, as cheaply as it can be had. Brings `clock` up to date too. */
-  glance(): Promise<number>;
+  /** As cheaply as it can be had. Brings `clock` up to date too. */
+  glance(): Promise<Glance>;
   /** Names the run of commits that `db` is in. While the name stays, no commit has been lost. */
   history(db: Database): Promise<string>;
   /** Calls back when another process may have written. Some writes may go unreported. */
@@ -33,6 +33,12 @@ export interface Backend {
   /** Why the database cannot be used, without SQL or secrets; undefined if the error is not of that kind. */
   explain(error: unknown): Outage | undefined;
   close(): Promise<void>;
+}
+
+export interface Glance {
+  revision: number;
+  /** The oldest format that may use the database. */
+  version: number;
 }
 
 export interface Outage {

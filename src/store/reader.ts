@@ -5,6 +5,7 @@ import type { Page, PageRequest } from '../core/paging.js';
 import { PUBLISHED_STATES, type Key, type KeySet, type KeyState, type Ring } from '../core/keys/ring.js';
 import { KnownClients } from './known-clients.js';
 import { listEvents, page, type EventFilter } from './lists.js';
+import { FORMAT } from './migrations/index.js';
 import { perPageFor } from './page-weight.js';
 import { clientFromRow, keyFromRow, setFromRow } from './rows.js';
 import type { Database, Intent, StateRow, Tables } from './schema.js';
@@ -17,8 +18,17 @@ export interface Changes {
   rings: Ring[];
   /** Every client, if any has changed. */
   clients: Client[] | undefined;
-  /** If a replica has declared one, and anything has changed. */
-  longestStaleness?: number | undefined;
+  /** If anything has changed. */
+  shared?: Shared;
+}
+
+/** What holds for all replicas. */
+export interface Shared {
+  /** The longest `--max-staleness` that one has declared, or 0. */
+  longestStaleness: number;
+  /** Of the last revocation of JWTs, or 0. */
+  revocationRevision: number;
+  upgradeFinished: boolean;
 }
 
 export function noChanges(revision: number): Changes {
@@ -40,12 +50,12 @@ export class Reader {
   ) {}
 
   state(): Promise<StateRow> {
-    return this.db.selectFrom('serviceState').selectAll().executeTakeFirstOrThrow();
+    return this.db.selectFrom('keyturnState').selectAll().executeTakeFirstOrThrow();
   }
 
   /** `since` is -1 for a first reading. */
   async changesSince(since: number): Promise<Changes> {
-    const { revision, clientsRevision, longestStaleness } = await this.state();
+    const { revision, clientsRevision, longestStaleness, revocationRevision, features } = await this.state();
     if (revision === since) return noChanges(revision);
     const from = revision < since ? -1 : since;
     const sets = this.db.selectFrom('keySets').where('revision', '>', from);
@@ -54,7 +64,11 @@ export class Reader {
       complete: from < 0,
       rings: await this.rings(sets),
       clients: clientsRevision > from ? await this.clients() : undefined,
-      longestStaleness: longestStaleness ?? undefined,
+      shared: {
+        longestStaleness: longestStaleness ?? 0,
+        revocationRevision: revocationRevision ?? 0,
+        upgradeFinished: features >= FORMAT,
+      },
     };
   }
 

@@ -1,14 +1,46 @@
 import type { AuditEvent } from '../core/audit.js';
 import type { Client, Scope } from '../core/callers/clients.js';
 import type { Identity } from '../core/callers/identity.js';
-import type { JsonObject } from '../core/json.js';
+import { NO_LIMITS } from '../core/callers/policy.js';
+import { sameJson, type Json, type JsonObject } from '../core/json.js';
 import type { Certificate } from '../core/keys/certificate.js';
 import type { PublicKey } from '../core/keys/jwk.js';
 import type { Graces, Key, KeySet } from '../core/keys/ring.js';
-import { POLICY_SHAPE, SETTINGS_SHAPE, join, split } from './masks.js';
+import { DEFAULT_SETTINGS } from '../core/keys/settings.js';
+import { PREVIOUS_MEMBERS } from './migrations/index.js';
 import type { ClientRow, EventRow, KeyRow, KeySetRow } from './schema.js';
 
-// The member names inside the JSON columns are part of the stored format: renaming one needs a migration.
+// The member names inside the JSON columns are part of the stored format: renaming one needs a migration. A member
+// that is absent has its default, so the defaults are part of it too.
+
+const DEFAULTS = { settings: DEFAULT_SETTINGS, policy: NO_LIMITS };
+type Column = keyof typeof DEFAULTS;
+
+/** The members that the format before lacks, and that are not at their defaults. */
+export function newMembersOf(column: Column, value: object): string[] {
+  const defaults: Record<string, Json> = { ...DEFAULTS[column] };
+  return Object.entries(value)
+    .filter(
+      ([name, member]) =>
+        !PREVIOUS_MEMBERS[column].includes(name) && !sameJson(member as Json, defaults[name]),
+    )
+    .map(([name]) => name);
+}
+
+/** Without the new members that are not used, since a replica of the format before denies over any that it meets. */
+function toJson(column: Column, value: object): string {
+  const kept = [...PREVIOUS_MEMBERS[column], ...newMembersOf(column, value)];
+  return JSON.stringify(Object.fromEntries(Object.entries(value).filter(([name]) => kept.includes(name))));
+}
+
+/** Format 2 put some members in a second column, which overrides the first. Unknown members are kept, and deny. */
+function fromJson<Name extends Column>(
+  column: Name,
+  json: string,
+  newer: string | null,
+): (typeof DEFAULTS)[Name] {
+  return { ...DEFAULTS[column], ...(JSON.parse(json) as object), ...(JSON.parse(newer ?? '{}') as object) };
+}
 
 export function without<Row extends object, Name extends keyof Row>(
   row: Row,
@@ -21,11 +53,10 @@ export function without<Row extends object, Name extends keyof Row>(
 }
 
 export function setToRow(set: KeySet, revision: number): Omit<KeySetRow, 'seq'> {
-  const { old, newer } = split(set.settings, SETTINGS_SHAPE);
   return {
     ...set,
-    settings: old,
-    newerSettings: newer,
+    settings: toJson('settings', set.settings),
+    newerSettings: null,
     graces: set.graces && JSON.stringify(set.graces),
     replacementDue: Number(set.replacementDue),
     revision,
@@ -33,7 +64,7 @@ export function setToRow(set: KeySet, revision: number): Omit<KeySetRow, 'seq'> 
 }
 
 export function setFromRow(row: KeySetRow): KeySet {
-  const settings = join(row.settings, row.newerSettings, SETTINGS_SHAPE);
+  const settings = fromJson('settings', row.settings, row.newerSettings);
   const graces = row.graces === null ? null : (JSON.parse(row.graces) as Graces);
   return {
     ...without(row, 'seq', 'revision', 'newerSettings'),
@@ -67,18 +98,17 @@ export function keyFromRow(row: KeyRow): Key {
 }
 
 export function clientToRow(client: Client): Omit<ClientRow, 'seq' | 'stamp'> {
-  const policy = client.policy && split(client.policy, POLICY_SHAPE);
   return {
     ...client,
     scopes: JSON.stringify(client.scopes),
-    policy: policy?.old ?? null,
-    newerPolicy: policy?.newer ?? null,
+    policy: client.policy && toJson('policy', client.policy),
+    newerPolicy: null,
     identity: client.identity && JSON.stringify(client.identity),
   };
 }
 
 export function clientFromRow(row: ClientRow): Client {
-  const policy = row.policy === null ? null : join(row.policy, row.newerPolicy, POLICY_SHAPE);
+  const policy = row.policy === null ? null : fromJson('policy', row.policy, row.newerPolicy);
   return {
     ...without(row, 'seq', 'stamp', 'newerPolicy'),
     scopes: JSON.parse(row.scopes) as Scope[],

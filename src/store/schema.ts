@@ -12,13 +12,17 @@ export interface StateRow {
   id: 1;
   /** Raised by every transaction that writes. */
   revision: number;
-  /** The last revision that a process of this format wrote. Triggers tell an older writer by it. */
-  ownRevision: number | null;
   clientsRevision: number;
+  /** Of the last revocation of JWTs. */
+  revocationRevision: number | null;
+  /** The format whose features may be used. */
+  features: number;
   /** The URI attributes of the last token that answered. */
   knownToken: string | null;
   /** The longest `--max-staleness` among the replicas, in milliseconds. */
   longestStaleness: number | null;
+  /** The longest that it has been since the last upgrade: a replica that is cut off cannot raise it again. */
+  peakStaleness: number | null;
   /** When `keyturn migrate` copied this database to another, which has taken its place. */
   movedAt: number | null;
 }
@@ -82,9 +86,20 @@ export interface Intent {
   abandonedAt: number | null;
 }
 
+/** One run of one process that serves. */
+export interface Replica {
+  id: string;
+  host: string;
+  format: number;
+  /** The revision that it has heard of. */
+  revision: number;
+  seenAt: number;
+}
+
 export interface Tables {
-  keyturnSchema: { version: number };
-  serviceState: StateRow;
+  keyturnSchema: { version: number; prepared: number | null };
+  keyturnState: StateRow;
+  replicas: Replica;
   keySets: KeySetRow;
   signingKeys: KeyRow;
   clients: ClientRow;
@@ -93,6 +108,8 @@ export interface Tables {
   jwtSources: SourceRow;
   jwts: JwtRow;
   jwtRevocations: RevocationRow;
+  /** For how many milliseconds the ledger has been served, by clocks that never step. */
+  ledgerUptime: { id: 1; uptime: number };
 }
 
 export type Database = Kysely<Tables>;

@@ -5,12 +5,15 @@ import { KnownClients } from './known-clients.js';
 import { Lane, type Asker } from './lane.js';
 import { LedgerThread } from './ledger/link.js';
 import { JwtReader } from './ledger/search.js';
-import { explained, openBackend, type OpenOptions } from './open.js';
+import { refuseIfMoved } from './moved.js';
+import { explained, type OpenOptions } from './open.js';
 import { Reader, noChanges, type Changes } from './reader.js';
-import type { Database } from './schema.js';
+import { deregister, liveReplicas, register } from './replicas.js';
+import type { Database, Replica } from './schema.js';
 import { Transaction } from './transaction.js';
 import { WriteLock } from './sqlite/write-lock.js';
-import { refuseIfMoved, upgrade } from './upgrade.js';
+import { newerFormat } from './upgrade/format.js';
+import { openUpgraded } from './upgrade/prepare.js';
 
 /** Keyturn's metadata, in SQLite or PostgreSQL. An outage fails a call with `unavailable`. */
 export class Store {
@@ -23,6 +26,8 @@ export class Store {
   private readonly lane = new Lane();
   private readonly known = new KnownClients();
   private readonly writeLock: WriteLock;
+  /** Set while the database has a format that this version does not know. */
+  private tooNew: string | undefined;
 
   private constructor(
     private readonly backend: Backend,
@@ -36,10 +41,8 @@ export class Store {
 
   /** `location` is a file path or a postgres:// URL. Brings the schema up to date. */
   static async open(location: string, options?: OpenOptions): Promise<Store> {
-    const backend = await openBackend(location, options);
+    const backend = await openUpgraded(location, options);
     try {
-      await backend.readClock(backend.db);
-      await upgrade(backend);
       // As a writer, since a restored file shows migrate that it is open only from its first write transaction.
       if (backend.dialect === 'sqlite') await backend.exclusive((db) => refuseIfMoved(db, backend));
       return new Store(backend, location);
@@ -49,9 +52,10 @@ export class Store {
     }
   }
 
-  /** Why the database in use is no longer the one that is named, if that has been noticed. */
+  /** Why the database in use is no longer the one that was opened, if that has been noticed. */
   get lost(): string | undefined {
-    return this.backend.lost && `the database ${this.backend.name} is lost: ${this.backend.lost}`;
+    const { lost, name } = this.backend;
+    return this.tooNew ?? (lost && `the database ${name} is lost: ${lost}`);
   }
 
   /** For a few rows that an index finds. */
@@ -85,22 +89,41 @@ export class Store {
   write<T>(work: (transaction: Transaction) => Promise<T>): Promise<T> {
     const change = async (db: Database): Promise<T> => {
       await this.backend.readClock(db);
-      const { revision } = await db
-        .updateTable('serviceState')
-        .set((eb) => ({ revision: eb('revision', '+', 1), ownRevision: eb('revision', '+', 1) }))
-        .returning('revision')
+      const { revision, features, version } = await db
+        .updateTable('keyturnState')
+        .set((eb) => ({ revision: eb('revision', '+', 1) }))
+        .returning((eb) => [
+          'revision',
+          'features',
+          eb.selectFrom('keyturnSchema').select('version').as('version'),
+        ])
         .executeTakeFirstOrThrow();
-      return work(
-        new Transaction(db, this.known, revision, this.clock.now(), () => this.backend.history(db)),
-      );
+      this.checkFormat(version ?? Infinity);
+      const history = (): Promise<string> => this.backend.history(db);
+      return work(new Transaction(db, this.known, revision, features, this.clock.now(), history));
     };
     return this.guarded(this.writeLock.take('changes', () => this.backend.exclusive(change)));
   }
 
   /** As `Reader.changesSince`, and sets the clock. */
   async poll(since: number): Promise<Changes> {
-    if ((await this.guarded(this.backend.glance())) === since) return noChanges(since);
+    const { revision, version } = await this.guarded(this.backend.glance());
+    this.checkFormat(version);
+    if (revision === since) return noChanges(since);
     return this.readFor('follower', (reader) => reader.changesSince(since));
+  }
+
+  register(self: Omit<Replica, 'format' | 'seenAt'>): Promise<void> {
+    return this.guarded(register(this.backend, self));
+  }
+
+  deregister(id: string): Promise<void> {
+    return this.guarded(deregister(this.backend, id));
+  }
+
+  /** Those that have registered lately. */
+  replicas(): Promise<Replica[]> {
+    return this.guarded(liveReplicas(this.backend));
   }
 
   listen(onWrite: () => void): void {
@@ -114,6 +137,11 @@ export class Store {
   async close(): Promise<void> {
     await this.ledger.close();
     await this.backend.close();
+  }
+
+  private checkFormat(version: number): void {
+    this.tooNew = newerFormat(this.backend.name, version);
+    if (this.tooNew) throw unavailable(this.tooNew);
   }
 
   private readFor<T>(purpose: Purpose, work: (reader: Reader) => Promise<T>): Promise<T> {

@@ -2,12 +2,14 @@ import { sql, type RawBuilder } from 'kysely';
 import type { Author, Change } from '../core/audit.js';
 import type { Client } from '../core/callers/clients.js';
 import type { Ring } from '../core/keys/ring.js';
-import type { Reach, Selection } from '../core/ledger/entry.js';
+import { fieldsOf, type Reach, type Selection } from '../core/ledger/entry.js';
 import { snakeCase } from '../core/text.js';
+import { needsFinishedUpgrade } from '../core/upgrade.js';
 import type { KnownClients } from './known-clients.js';
 import { addRevocation } from './ledger/revocations.js';
+import { FORMAT } from './migrations/index.js';
 import { Reader, type Changes } from './reader.js';
-import { clientToRow, keyToRow, setToRow } from './rows.js';
+import { clientToRow, keyToRow, newMembersOf, setToRow } from './rows.js';
 import type { Database, Intent, Tables } from './schema.js';
 
 /** Safe because writers take turns. */
@@ -20,7 +22,8 @@ export class Transaction extends Reader {
   constructor(
     db: Database,
     known: KnownClients,
-    private readonly revision: number,
+    readonly revision: number,
+    private readonly features: number,
     readonly now: number,
     private readonly history: () => Promise<string>,
   ) {
@@ -36,6 +39,7 @@ export class Transaction extends Reader {
   async saveRing(before: Ring | undefined, after: Ring): Promise<void> {
     if (after === before) return;
     const { db } = this;
+    this.refuseUntilUpgraded(newMembersOf('settings', after.set.settings).map(snakeCase)[0]);
     const set = setToRow(after.set, this.revision);
     if (before) await db.updateTable('keySets').set(set).where('id', '=', set.id).execute();
     else
@@ -64,6 +68,8 @@ export class Transaction extends Reader {
   /** `before` is absent for a new client, `after` for a deleted one. */
   async saveClient(before: Client | undefined, after: Client | undefined): Promise<void> {
     const { db } = this;
+    const [limit] = newMembersOf('policy', after?.policy ?? {});
+    this.refuseUntilUpgraded(limit && `policy.${snakeCase(limit)}`);
     if (before && after) {
       await db.updateTable('clients').set(clientToRow(after)).where('id', '=', before.id).execute();
     } else if (before) {
@@ -74,7 +80,7 @@ export class Transaction extends Reader {
         .values({ ...clientToRow(after), seq: nextSeq('clients') })
         .execute();
     }
-    await db.updateTable('serviceState').set({ clientsRevision: this.revision }).execute();
+    await db.updateTable('keyturnState').set({ clientsRevision: this.revision }).execute();
   }
 
   async record({ actor, reason, requestId }: Author, changes: Change[]): Promise<void> {
@@ -94,8 +100,11 @@ export class Transaction extends Reader {
     }
   }
 
-  revokeJwts(selection: Selection, cutoff: number): Promise<Reach> {
-    return addRevocation(this.db, selection, this.now, cutoff);
+  async revokeJwts(selection: Selection): Promise<Reach> {
+    if (fieldsOf(selection).length > 1)
+      this.refuseUntilUpgraded('a revocation by several of jti, sub and client');
+    await this.db.updateTable('keyturnState').set({ revocationRevision: this.revision }).execute();
+    return addRevocation(this.db, selection, this.now, this.revision);
   }
 
   async addIntent(intent: Omit<Intent, 'history'>): Promise<void> {
@@ -127,10 +136,17 @@ export class Transaction extends Reader {
   }
 
   async declareStaleness(longestStaleness: number): Promise<void> {
-    await this.db.updateTable('serviceState').set({ longestStaleness }).execute();
+    const before = await this.state();
+    const peakStaleness = Math.max(before.peakStaleness ?? 0, before.longestStaleness ?? 0);
+    await this.db.updateTable('keyturnState').set({ longestStaleness, peakStaleness }).execute();
   }
 
   async rememberToken(knownToken: string): Promise<void> {
-    await this.db.updateTable('serviceState').set({ knownToken }).execute();
+    await this.db.updateTable('keyturnState').set({ knownToken }).execute();
+  }
+
+  /** `feature` is something that a replica of the format before would not enforce, if there is any. */
+  private refuseUntilUpgraded(feature: string | undefined): void {
+    if (feature !== undefined && this.features < FORMAT) throw needsFinishedUpgrade(feature);
   }
 }

@@ -3,15 +3,16 @@ import { ConfigError } from '../core/errors.js';
 import { snakeCase } from '../core/text.js';
 import type { Backend } from './backend.js';
 import { continueNumbers } from './ledger/revocations.js';
+import { refuseIfMoved } from './moved.js';
 import { explained, openBackend } from './open.js';
 import { isUrl } from './postgres/url.js';
 import { Reader } from './reader.js';
 import type { Database, Tables } from './schema.js';
 import { withSource } from './sqlite/source.js';
-import { applyMigrations, refuseIfMoved } from './upgrade.js';
+import { migrateAlone } from './upgrade/format.js';
 
 // Intents stay behind, as in a backup: one that the source went on to fulfil would have its key destroyed.
-type Table = Exclude<keyof Tables, 'keyturnSchema' | 'keyIntents'>;
+type Table = Exclude<keyof Tables, 'keyturnSchema' | 'keyIntents' | 'replicas'>;
 export type RowCounts = Record<Table, number>;
 
 /** Each table, after those that it refers to, with the number that orders its rows. */
@@ -23,8 +24,8 @@ const ORDER: Record<Table, 'id' | 'seq'> = {
   jwtSources: 'id',
   jwts: 'seq',
   jwtRevocations: 'seq',
-  // Last, or the guards might take the copy for the work of an older replica.
-  serviceState: 'id',
+  ledgerUptime: 'id',
+  keyturnState: 'id',
 };
 const TABLES = Object.keys(ORDER) as Table[];
 const BATCH_ROWS = 200;
@@ -50,7 +51,7 @@ async function copyTable(from: Database, to: Database, table: Table): Promise<nu
 }
 
 async function copyAll(from: Database, to: Database, target: Backend): Promise<RowCounts> {
-  await applyMigrations(to, target);
+  await migrateAlone(to, target);
   // Every write raises the revision, so at 0 there is only the untouched default set.
   if ((await new Reader(to).state()).revision !== 0) {
     throw new ConfigError(
@@ -58,7 +59,8 @@ async function copyAll(from: Database, to: Database, target: Backend): Promise<R
         '(if a migrate failed at its very end, this is its copy: drop it, and migrate again)',
     );
   }
-  for (const table of ['keySets', 'serviceState'] as const) await to.deleteFrom(table).execute();
+  for (const table of ['keySets', 'ledgerUptime', 'keyturnState'] as const)
+    await to.deleteFrom(table).execute();
   const counts = {} as RowCounts;
   for (const table of TABLES) counts[table] = await copyTable(from, to, table);
   await continueNumbers(to);
@@ -76,10 +78,10 @@ export async function transfer(from: string, to: string): Promise<RowCounts> {
       // The mark is committed last, so any failure or kill leaves the file in service.
       return await source.exclusive(async (original) => {
         // First, since PostgreSQL ends a transaction that is silent for as long as this may take.
-        await applyMigrations(original, source);
+        await migrateAlone(original, source);
         return target.migration(async (copy) => {
           const counts = await copyAll(original, copy, target);
-          await original.updateTable('serviceState').set({ movedAt: source.clock.now() }).execute();
+          await original.updateTable('keyturnState').set({ movedAt: source.clock.now() }).execute();
           return counts;
         });
       });

@@ -76,7 +76,7 @@ function revokeCommand(): Command {
   return remoteCommand<Period & { yes?: boolean; dryRun?: boolean }>({
     usage: 'revoke',
     description:
-      'withdraw the JWTs signed so far for a client, a subject or a jti; counts them and asks first',
+      'withdraw the JWTs signed so far for a client, a subject or a jti, or for several together; counts them and asks first',
     flags: [
       ...fields,
       new Option('--dry-run', 'only count them'),
@@ -88,12 +88,13 @@ function revokeCommand(): Command {
         ...fieldsOf(fields, flags),
         ...(await periodOf(api, flags)),
       };
-      const [field, other] = REVOCATION_FIELDS.filter((name) => name in request);
-      if (!field || other) throw usage('give exactly one of --client, --sub and --jti');
+      const named = REVOCATION_FIELDS.filter((field) => field in request);
+      if (named.length === 0) throw usage('give at least one of --client, --sub and --jti');
       const path = `${JWTS}/revoke`;
       if (flags.dryRun || !flags.yes) {
         const counted = await api.call<Revoked>('POST', path, { ...request, dry_run: true });
-        const which = `${liveJwts(counted.body.revoked)} of ${field} ${quote(String(request[field]))}`;
+        const terms = named.map((field) => `${field} ${quote(String(request[field]))}`);
+        const which = `${liveJwts(counted.body.revoked)} of ${terms.join(' and ')}`;
         if (flags.dryRun) return result(counted, () => `It would revoke ${which}.`);
         await confirm(`This revokes ${which} for good, for verifiers that ask Keyturn.`);
       }

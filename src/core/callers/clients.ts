@@ -2,6 +2,7 @@ import { invalid } from '../errors.js';
 import { checkIdentity, type Identity } from './identity.js';
 import { NO_LIMITS, checkPolicy, type Policy } from './policy.js';
 import { checkIdentifier, quote } from '../text.js';
+import { notUnderstood, unknownMemberOf } from '../upgrade.js';
 import { isUuid } from '../uuid.js';
 
 export const SCOPES = ['read', 'sign', 'verify', 'admin'] as const;
@@ -35,6 +36,7 @@ export type ProfileChange = Partial<Omit<ClientProfile, 'policy' | 'identity'>> 
 
 /** The audit trail's names for actors that are not clients. */
 const RESERVED_NAME = /^(keyturn|oidc):/i;
+const NO_IDENTITY: Identity = { issuer: '', subject: '' };
 
 export function hasScope(scopes: readonly Scope[], needed: Scope): boolean {
   return scopes.includes(needed) || (needed === 'read' && scopes.includes('admin'));
@@ -83,7 +85,7 @@ export function changeClient(
   const workload =
     identity === undefined
       ? client.identity
-      : identity && { issuer: '', subject: '', ...client.identity, ...identity };
+      : identity && { ...NO_IDENTITY, ...client.identity, ...identity };
   const changed = { ...client, ...rest, policy: limits, identity: workload, updatedAt: now };
   checkProfile(changed, now, client);
   return changed;
@@ -91,4 +93,10 @@ export function changeClient(
 
 export function isExpired(client: Client, now: number): boolean {
   return client.expiresAt !== null && client.expiresAt <= now;
+}
+
+/** Why a client must not be served, if it has a limit that only a later version knows. */
+export function refusalOfClient({ name, policy, identity }: Client): string | undefined {
+  const unknown = unknownMemberOf(policy, NO_LIMITS) ?? unknownMemberOf(identity, NO_IDENTITY);
+  return unknown === undefined ? undefined : notUnderstood(`client ${quote(name)}`, unknown);
 }

@@ -1,17 +1,12 @@
-import { quote, snakeCase } from '../text.js';
+import { quoteSome, snakeCase } from '../text.js';
 import type { ClientProfile } from './clients.js';
 import { matches } from './patterns.js';
 import { limitsOf } from './policy.js';
 
 // A policy that is allowed may still limit less than it seems to.
 
-const SHOWN_NAMES = 5;
 /** JSONPath, a JSON pointer, or a place in a list. */
 const OTHER_SYNTAX = /^\$[.[]|^\/|\[/;
-
-function listed(names: string[]): string {
-  return names.slice(0, SHOWN_NAMES).map(quote).join(', ') + (names.length > SHOWN_NAMES ? ' and more' : '');
-}
 
 function scopeWarning({ scopes, policy }: ClientProfile): string | undefined {
   const [signs, verifies] = [scopes.includes('sign'), scopes.includes('verify')];
@@ -27,13 +22,13 @@ function missingSetsWarning({ policy }: ClientProfile, keySets: string[]): strin
   const fitsNone = (entry: string[]): boolean => !keySets.some((name) => matches(entry, name));
   const missing = policy?.keySets.filter((entry) => fitsNone([entry])) ?? [];
   if (missing.length === 0) return undefined;
-  return `policy.key_sets names ${listed(missing)}, and no such key set exists; whoever creates one gives it to this client`;
+  return `policy.key_sets names ${quoteSome(missing)}, and no such key set exists; whoever creates one gives it to this client`;
 }
 
 function syntaxWarning({ policy }: ClientProfile): string | undefined {
   const odd = Object.keys(policy?.claimValues ?? {}).filter((name) => OTHER_SYNTAX.test(name));
   if (odd.length === 0) return undefined;
-  return `policy.claim_values limits ${listed(odd)} only as written; name a nested claim by a path such as realm_access.roles`;
+  return `policy.claim_values limits ${quoteSome(odd)} only as written; name a nested claim by a path such as realm_access.roles`;
 }
 
 /** `keySets` are the names of those that exist. */
@@ -45,5 +40,5 @@ export function policyWarnings(client: ClientProfile, keySets: string[]): (strin
 export function namedSetWarning(keySet: string, clients: ClientProfile[]): string | undefined {
   const names = clients.filter(({ policy }) => policy?.keySets.includes(keySet)).map(({ name }) => name);
   if (names.length === 0) return undefined;
-  return `the policy of client ${listed(names)} still names the key set, and would allow a new one of that name`;
+  return `the policy of client ${quoteSome(names)} still names the key set, and would allow a new one of that name`;
 }

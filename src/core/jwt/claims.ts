@@ -19,6 +19,7 @@ export interface RecordedClaims {
   readonly sub?: string | undefined;
   readonly aud?: string | string[] | undefined;
   readonly exp?: number | undefined;
+  readonly iat?: number | undefined;
 }
 
 /** Is told what was asked for before the rules apply, for the log of a refusal. */
@@ -34,6 +35,8 @@ export interface Payload {
   readonly exp: number;
   /** The JWT's second segment. An unencoded payload has a character for each byte. */
   readonly segment: string;
+  /** Whether Keyturn chose its `jti`, so that it repeats no earlier JWT. */
+  readonly unique: boolean;
 }
 
 export interface ClaimRules {
@@ -44,7 +47,7 @@ export interface ClaimRules {
 }
 
 /** How far ahead a caller's clock may run, in seconds, before its `iat` is refused. */
-const IAT_SKEW = 300;
+export const IAT_SKEW = 300;
 const VALUE_LIMIT = { most: MAX_CLAIMS_VALUES, refusal: CLAIMS_TOO_LARGE };
 
 function checkSize(bytes: number, what = 'the claims'): void {
@@ -92,12 +95,12 @@ function checkComplete(claims: JsonObject, rules: ClaimRules): number {
 }
 
 /** Only claims that have been checked have these types. */
-export function recordedClaimsOf({ jti, sub, aud, exp }: JsonObject): RecordedClaims {
-  return { jti, sub, aud, exp } as RecordedClaims;
+export function recordedClaimsOf({ jti, sub, aud, exp, iat }: JsonObject): RecordedClaims {
+  return { jti, sub, aud, exp, iat } as RecordedClaims;
 }
 
-function payloadOf(claims: JsonObject, exp: number, segment: string): Payload {
-  return { claims: recordedClaimsOf(claims), exp, segment } as Payload;
+function payloadOf(claims: JsonObject, exp: number, segment: string, unique = false): Payload {
+  return { claims: recordedClaimsOf(claims), exp, segment, unique } as Payload;
 }
 
 /** Verifiers must not take a `jws` set's signature to say that claims were checked. */
@@ -140,6 +143,7 @@ export function preparePayload(given: JsonObject, ttl: number | undefined, rules
   }
   claims.iat ??= now;
   claims.exp ??= now + (ttl ?? Math.min(settings.defaultTtl, policy?.maxTtl ?? Infinity));
+  const unique = claims.jti === undefined;
   claims.jti ??= rules.newJti();
 
   const exp = checkComplete(claims, rules);
@@ -150,7 +154,7 @@ export function preparePayload(given: JsonObject, ttl: number | undefined, rules
     const fixed = merged(given, policy?.fixedClaims);
     checkSize(Buffer.byteLength(JSON.stringify(fixed)), "with this client's fixed_claims, the claims");
   }
-  return payloadOf(claims, exp, bytes.toString('base64url'));
+  return payloadOf(claims, exp, bytes.toString('base64url'), unique);
 }
 
 /** Undefined unless it is in its one spelling: Node's decoder passes over padding, stray characters and spare bits. */

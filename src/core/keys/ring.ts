@@ -44,8 +44,8 @@ export interface Key extends KeyPair {
   readonly revocationReason: string | null;
 }
 
-/** By a key's id: since when its JWTs are recorded, and how late one from before can expire. */
-export type Graces = Readonly<Partial<Record<string, { since: number; until: number }>>>;
+/** By a key's id: since which time and revision its JWTs are recorded, and how late one from before can expire. */
+export type Graces = Readonly<Partial<Record<string, { since: number; revision?: number; until: number }>>>;
 
 export interface KeySet {
   readonly id: string;

@@ -9,6 +9,8 @@ export interface Setting<Value = unknown> {
   readonly default: Value;
   /** For the command line. */
   readonly help: string;
+  /** The values that this version knows, where a later one may know more. */
+  readonly choices?: readonly unknown[];
   /** It can be given at creation only. */
   readonly fixed?: true;
   /** Refuses a bad value. `field` is the name that the API uses. */
@@ -25,7 +27,13 @@ export function choice<Name extends string>(
   usual: NoInfer<Name>,
   help: string,
 ): Setting<Name> {
-  return { kind: 'text', default: usual, help, check: (value, field) => checkChoice(choices, value, field) };
+  return {
+    kind: 'text',
+    default: usual,
+    help,
+    choices,
+    check: (value, field) => checkChoice(choices, value, field),
+  };
 }
 
 /** A list of any of `choices`, each once at most. */
@@ -34,7 +42,7 @@ export function anyOf<Name extends string>(choices: readonly Name[], help: strin
     for (const value of values) checkChoice(choices, value, field);
     if (new Set(values).size < values.length) throw invalid(`${field} has an entry twice; give it once`);
   };
-  return { kind: 'texts', default: [], help, check };
+  return { kind: 'texts', default: [], help, choices, check };
 }
 
 export function optionalText(

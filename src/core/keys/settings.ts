@@ -2,6 +2,7 @@ import { formatDuration } from '../duration.js';
 import { invalid } from '../errors.js';
 import { sameJson } from '../json.js';
 import { quote, snakeCase } from '../text.js';
+import { notUnderstood, unknownMemberOf } from '../upgrade.js';
 import { ALGORITHM_NAMES, MIN_RSA_BITS, RSA_SIZES, chooseKeySpec } from './algorithms.js';
 import { CERTIFICATE_MEMBERS } from './certificate.js';
 import { checkIssuer } from './issuer.js';
@@ -68,6 +69,15 @@ export function checkSetName(name: string): string {
     );
   }
   return name;
+}
+
+/** Why a set must not sign or change, if it has a setting or a value that only a later version knows. */
+export function refusalOfSet({ name, settings }: { name: string; settings: Settings }): string | undefined {
+  const odd = SETTING_NAMES.find((setting) =>
+    [settings[setting]].flat().some((value) => SETTINGS[setting].choices?.includes(value) === false),
+  );
+  const unknown = odd === undefined ? unknownMemberOf(settings, TABLE) : snakeCase(odd);
+  return unknown === undefined ? undefined : notUnderstood(`key set ${quote(name)}`, unknown);
 }
 
 function checkAgreement(settings: Settings): void {

@@ -10,9 +10,17 @@ export interface Source {
   kid: string;
 }
 
-/** What the ledger keeps of a JWT. */
+/** When a JWT may have been signed without a row. */
+export interface Span {
+  from: number;
+  to: number;
+  /** A revision that came after that, if one is known. */
+  revision: number | null;
+}
+
+/** What the ledger shows of a JWT. */
 export interface Entry extends Source {
-  /** When its call was admitted, so that a revocation covers a JWT that is still being signed. */
+  /** When its call arrived. */
   createdAt: number;
   jti: string | null;
   sub: string | null;
@@ -20,6 +28,13 @@ export interface Entry extends Source {
   expiresAt: number;
   /** Of the signing input, in hex. A signature has other forms that verify; this has none. */
   sha256: string;
+}
+
+export interface NewEntry extends Entry {
+  /** What its replica had heard of when the call arrived. Every revocation of a later revision covers it. */
+  revision: number;
+  /** Set if the same header and claims may have been signed before recording began. */
+  unrecorded: Span | null;
 }
 
 export interface RecordedJwt extends Entry {
@@ -42,17 +57,21 @@ export interface JwtFilter {
 
 export const REVOCATION_FIELDS = ['jti', 'sub', 'client'] as const;
 
-/** Which JWTs to withdraw. */
-export interface Selection extends Pick<JwtFilter, 'keySet' | 'since' | 'until'> {
-  field: (typeof REVOCATION_FIELDS)[number];
-  /** Any of them matches: a client has a name and an id. */
-  values: [string, ...string[]];
+export type RevocationField = (typeof REVOCATION_FIELDS)[number];
+
+/** Which JWTs to withdraw: those that match all of it. It has at least one of the three fields. */
+export type Selection = Pick<JwtFilter, RevocationField | 'keySet' | 'since' | 'until'>;
+
+export function fieldsOf(selection: Selection): RevocationField[] {
+  return REVOCATION_FIELDS.filter((field) => selection[field] !== undefined);
 }
 
 /** Where a revocation stands among the JWTs and the other revocations. */
 export interface Reach {
   seq: number;
-  /** It covers the calls admitted up to this time, and, whatever the clocks did, the rows up to `lastJwt`. */
+  revision: number;
+  /** The time by which it judges a JWT that has no revision: one without a row, or one that format 2 recorded. */
   cutoff: number;
+  /** The last row that existed. A restore can give a row a revision that is then used again. */
   lastJwt: number;
 }

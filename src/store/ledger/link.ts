@@ -1,9 +1,10 @@
+import { setImmediate } from 'node:timers/promises';
 import { Worker } from 'node:worker_threads';
 import { unavailable } from '../../core/errors.js';
 import { FairQueue } from '../../core/fair-queue.js';
 import type { Asker } from '../lane.js';
 import type { WriteLock } from '../sqlite/write-lock.js';
-import type { LedgerTable } from './table.js';
+import type { LedgerTable, OldestRow, Question, Standing } from './table.js';
 import type { Operation, Reply, Request } from './thread.js';
 
 /** The built file, also for tests, which run this one from src. */
@@ -12,10 +13,14 @@ const ENTRY = new URL('../../../dist/store/ledger/thread.js', import.meta.url);
 type Args<Name extends Operation> = Parameters<LedgerTable[Name]>;
 type Result<Name extends Operation> = Promise<Awaited<ReturnType<LedgerTable[Name]>>>;
 
-interface Read {
+/** No more at once, so that one verifier's burst keeps another waiting for one group at most. */
+const GROUP_QUESTIONS = 128;
+
+interface Asked {
   asker: Asker;
-  run(): Promise<void>;
-  reject(error: Error): void;
+  question: Question;
+  resolve(standing: Standing): void;
+  reject(error: unknown): void;
 }
 
 /** Runs LedgerTable on a thread, which a call starts if need be. An outage fails a call with `unavailable`. */
@@ -24,7 +29,7 @@ export class LedgerThread {
   private ended: Promise<void> | undefined;
   private closed = false;
   private calls = 0;
-  private readonly reads = new FairQueue<Read>();
+  private readonly asked = new FairQueue<Asked>();
   private reading = false;
   private readonly open = new Map<number, (reply: Reply) => void>();
 
@@ -33,23 +38,19 @@ export class LedgerThread {
     private readonly writeLock: WriteLock,
   ) {}
 
-  /** One at a time, so that no flood of them holds up a write, and with their askers taking turns. */
-  read<Name extends 'standing' | 'oldestRows'>(
-    asker: Asker,
-    operation: Name,
-    ...args: Args<Name>
-  ): Result<Name> {
+  /** Questions share a reading, but only one that begins after they were asked, so no answer is stale. */
+  standing(asker: Asker, question: Question): Promise<Standing> {
     return new Promise((resolve, reject) => {
-      this.reads.push(asker.caller.id, {
-        asker,
-        run: () => this.call(operation, args).then(resolve),
-        reject,
-      });
-      if (!this.reading) void this.readAll();
+      this.asked.push(asker.caller.id, { asker, question, resolve, reject });
+      if (!this.reading) void this.answerAll();
     });
   }
 
-  write<Name extends 'append' | 'prune' | 'pruneSources'>(
+  oldestRows(...args: Args<'oldestRows'>): Promise<OldestRow[]> {
+    return this.call('oldestRows', args);
+  }
+
+  write<Name extends 'append' | 'raiseUptime' | 'prune' | 'pruneSources'>(
     operation: Name,
     ...args: Args<Name>
   ): Result<Name> {
@@ -67,17 +68,35 @@ export class LedgerThread {
     await this.ended;
   }
 
-  private async readAll(): Promise<void> {
+  /** One group at a time, so that no flood of them holds up a write. */
+  private async answerAll(): Promise<void> {
     this.reading = true;
-    let failure: Error | undefined;
-    while (this.reads.size > 0) {
-      const read = this.reads.take() as Read;
-      // Those behind one that fails would each wait out the same time-out.
-      const refusal = failure ?? read.asker.gone();
-      if (refusal) read.reject(refusal);
-      else await read.run().catch((error: unknown) => read.reject((failure = error as Error)));
+    while (this.asked.size > 0) {
+      // Calls that have arrived together are asked together.
+      await setImmediate();
+      const group = this.takeAsked(GROUP_QUESTIONS);
+      if (group.length === 0) continue;
+      try {
+        const standings = await this.call('standings', [group.map(({ question }) => question)]);
+        for (const [index, asked] of group.entries()) asked.resolve(standings[index] as Standing);
+      } catch (error) {
+        // Those behind would wait out the same time-out, one group after another.
+        for (const asked of [...group, ...this.takeAsked(Infinity)]) asked.reject(error);
+      }
     }
     this.reading = false;
+  }
+
+  /** Askers take turns. One that has gone is refused. */
+  private takeAsked(most: number): Asked[] {
+    const group: Asked[] = [];
+    while (group.length < most && this.asked.size > 0) {
+      const asked = this.asked.take() as Asked;
+      const gone = asked.asker.gone();
+      if (gone) asked.reject(gone);
+      else group.push(asked);
+    }
+    return group;
   }
 
   private call<Name extends Operation>(operation: Name, args: unknown[]): Result<Name> {

@@ -1,13 +1,13 @@
 import { sql } from 'kysely';
-import type { Reach, Selection } from '../../core/ledger/entry.js';
+import { fieldsOf, type Reach, type RevocationField, type Selection } from '../../core/ledger/entry.js';
 import type { Database } from '../schema.js';
 
 /** Inside a transaction that no other one overlaps. */
 export async function addRevocation(
   db: Database,
-  { field, values, keySet, since, until }: Selection,
+  selection: Selection,
   now: number,
-  cutoff: number,
+  revision: number,
 ): Promise<Reach> {
   const { seq, lastJwt } = await db
     .selectNoFrom([
@@ -15,10 +15,27 @@ export async function addRevocation(
       sql<number>`(select coalesce(max(seq), 0) from jwts)`.as('lastJwt'),
     ])
     .executeTakeFirstOrThrow();
-  const common = { createdAt: now, field, keySet, since, until, cutoff, lastJwt };
-  const rows = values.map((value, index) => ({ ...common, seq: seq + index, value }));
+  const { jti, sub, client = [], keySet, since, until } = selection;
+  const field = fieldsOf(selection)[0] as RevocationField;
+  const reach = { seq, revision, cutoff: now, lastJwt };
+  const common = {
+    ...reach,
+    createdAt: now,
+    field,
+    keySet,
+    since,
+    until,
+    andSub: field === 'jti' ? sub : null,
+  };
+  // A client has a name and an id, and either matches.
+  const rows = (client.length > 0 ? client : [null]).map((name, index) => ({
+    ...common,
+    seq: seq + index,
+    value: (jti ?? sub ?? name) as string,
+    andClient: field === 'client' ? null : name,
+  }));
   await db.insertInto('jwtRevocations').values(rows).execute();
-  return { seq, cutoff, lastJwt };
+  return reach;
 }
 
 /** After rows have been copied into PostgreSQL: the next number must be past all that a revocation covers. */

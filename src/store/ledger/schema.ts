@@ -1,5 +1,5 @@
 import { sql, type RawBuilder } from 'kysely';
-import type { Reach, Selection, Source } from '../../core/ledger/entry.js';
+import type { Reach, RevocationField, Source } from '../../core/ledger/entry.js';
 
 export interface SourceRow extends Source {
   /** A hash of the rest, so that replicas agree on it without asking. */
@@ -15,30 +15,55 @@ export interface JwtRow {
   jti: string | null;
   sub: string | null;
   aud: string;
+  /** Null, like the rest, in a row that format 2 wrote. */
+  revision: number | null;
+  /** The ledger's, when the row was written. */
+  uptime: number | null;
+  unrecordedFrom: number | null;
+  unrecordedTo: number | null;
+  unrecordedRevision: number | null;
 }
 
 /** A revocation is one row, however many JWTs it covers: it is atomic, and holds no lock for long. */
-export interface RevocationRow extends Reach {
+export interface RevocationRow extends Omit<Reach, 'revision'> {
+  /** Null if a replica of format 2 made it during the upgrade. */
+  revision: number | null;
   createdAt: number;
-  field: Selection['field'];
+  field: RevocationField;
   value: string;
+  andSub: string | null;
+  andClient: string | null;
   keySet: string | null;
   since: number | null;
   until: number | null;
 }
 
-/**
- * The revocations `r` that cover the JWT `j` of the source `s`. The first condition is for the index. A JWT without a
- * row has no `seq`, and its time may be from a clock that is ahead.
- */
+/** Whether the row `j` came before a revocation. The clock decides only where one of them has no revision. */
+export function cameBefore({
+  revision,
+  cutoff,
+  lastJwt,
+}: Record<keyof Omit<Reach, 'seq'>, unknown>): RawBuilder<unknown> {
+  return sql`(j.seq <= ${lastJwt} or coalesce(j.revision < ${revision}, j.created_at <= ${cutoff}))`;
+}
+
+const AS_RECORDED = sql`(r.since is null or j.created_at >= r.since) and (r.until is null or j.created_at < r.until)
+  and ${cameBefore({ revision: sql`r.revision`, cutoff: sql`r.cutoff`, lastJwt: sql`r.last_jwt` })}`;
+
+/** Nobody knows the client of a JWT without a row. A jti names one JWT, whenever it was signed. */
+const AS_UNRECORDED = sql`j.unrecorded_from is not null and r.field <> 'client' and r.and_client is null
+  and (r.since is null or j.unrecorded_to >= r.since) and (r.until is null or j.unrecorded_from < r.until)
+  and (r.field = 'jti' or j.unrecorded_from <= r.cutoff or j.unrecorded_revision < r.revision)`;
+
+/** The revocations `r` that cover the JWT `j` of the source `s`. The first condition is for the index. */
 export const COVERING = sql`from jwt_revocations r
   where r.value in (j.jti, j.sub, s.client, s.client_id)
     and case r.field when 'jti' then r.value = j.jti when 'sub' then r.value = j.sub
       else r.value in (s.client, s.client_id) end
+    and (r.and_sub is null or r.and_sub = j.sub)
+    and (r.and_client is null or r.and_client in (s.client, s.client_id))
     and (r.key_set is null or r.key_set = s.key_set)
-    and (r.since is null or j.created_at >= r.since)
-    and (r.until is null or j.created_at < r.until)
-    and (j.created_at <= r.cutoff or j.seq <= r.last_jwt or (j.seq is null and r.field = 'jti'))`;
+    and (${AS_RECORDED} or ${AS_UNRECORDED})`;
 
 /** The rows with this jti and, if it is given, this hash. Apart, so that the planner finds them by the index. */
 export function rowsOf(jti: string | null, sha256: string | undefined): RawBuilder<unknown> {

@@ -2,7 +2,7 @@ import { sql, type RawBuilder } from 'kysely';
 import type { JwtFilter, Reach, RecordedJwt } from '../../core/ledger/entry.js';
 import type { Backend } from '../backend.js';
 import type { Database } from '../schema.js';
-import { COVERING, rowsOf, type JwtRow } from './schema.js';
+import { COVERING, cameBefore, rowsOf, type JwtRow } from './schema.js';
 
 // Each query leaves the planner one way in, since a wrong guess reads millions of rows.
 
@@ -85,7 +85,7 @@ export class JwtReader {
       ofSource(filter),
       ofJwt(filter),
       sql`j.expires_at > ${now}`,
-      reach && sql`(j.created_at <= ${reach.cutoff} or j.seq <= ${reach.lastJwt})`,
+      reach && cameBefore(reach),
       sql`not exists (select 1 ${COVERING} and ${all(reach && sql`r.seq < ${reach.seq}`)})`,
     );
     const from = byClaim(filter) ?? sql`jwt_sources s cross join jwts j`;

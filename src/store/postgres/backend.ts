@@ -1,7 +1,7 @@
 import { CamelCasePlugin, Kysely, PostgresDialect, sql, type RawBuilder } from 'kysely';
 import type { Clock } from '../../core/clock.js';
 import { systemCodeOf } from '../../core/errors.js';
-import type { Backend, Purpose } from '../backend.js';
+import type { Backend, Glance, Purpose } from '../backend.js';
 import { LANE_WIDTH } from '../lane.js';
 import { Connections, type PoolLimits } from './connections.js';
 import { DURABLE } from './durable.js';
@@ -16,6 +16,7 @@ const LOCK_CLASS = 0x4b657954;
 const LOCKS = { write: { id: 1, idleMs: 3000 }, login: { id: 2, idleMs: 15_000 } };
 const READ_IDLE_MS = 15_000;
 const STATEMENT_MS = 4500;
+const GLANCE = sql`json_build_array((select version from keyturn_schema), (select revision from keyturn_state))`;
 
 /** Each kind of work has its own connections, so that none waits for another. With the listener they are seven. */
 const POOLS = {
@@ -96,11 +97,12 @@ export class PostgresBackend implements Backend {
   }
 
   async readClock(db: Database): Promise<void> {
-    await this.readWithClock(db, sql`0`);
+    await this.readWithClock(db, sql`null`);
   }
 
-  glance(): Promise<number> {
-    return this.readWithClock(this.pool('follower'), sql`(select revision from service_state)`);
+  async glance(): Promise<Glance> {
+    const [version, revision] = await this.readWithClock<[number, number]>(this.pool('follower'), GLANCE);
+    return { version, revision };
   }
 
   /** A fail-over or a recovery is another start of a server, and a restore is another database or table. */
@@ -152,7 +154,7 @@ export class PostgresBackend implements Backend {
     });
   }
 
-  private async readWithClock(db: Database, value: RawBuilder<number>): Promise<number> {
+  private async readWithClock<T>(db: Database, value: RawBuilder<unknown>): Promise<T> {
     const asked = performance.now();
     const { now, read, frozen } = await db
       .selectNoFrom([
@@ -170,6 +172,6 @@ export class PostgresBackend implements Backend {
     }
     // The reading was taken at some moment of the round trip. An offset that agrees with it stays.
     this.offset = Math.min(Math.max(this.offset, now - performance.now()), now - asked);
-    return read;
+    return read as T;
   }
 }

@@ -6,8 +6,7 @@ import { CamelCasePlugin, Kysely, SqliteDialect, sql } from 'kysely';
 import type { Clock } from '../../core/clock.js';
 import { ConfigError, addonMissing, isAddonMissing, messageOf, systemCodeOf } from '../../core/errors.js';
 import { quote } from '../../core/text.js';
-import type { Backend, Outage, Purpose } from '../backend.js';
-import { Reader } from '../reader.js';
+import type { Backend, Glance, Outage, Purpose } from '../backend.js';
 import type { Database, Tables } from '../schema.js';
 import { threadedSqlite } from './report-dialect.js';
 import { FileLost, FileWatch, marked } from './file-watch.js';
@@ -128,8 +127,13 @@ export class SqliteBackend implements Backend {
     return Promise.resolve();
   }
 
-  async glance(): Promise<number> {
-    return (await this.snapshot((db) => new Reader(db).state())).revision;
+  glance(): Promise<Glance> {
+    return this.snapshot((db) =>
+      db
+        .selectFrom(['keyturnSchema', 'keyturnState'])
+        .select(['version', 'revision'])
+        .executeTakeFirstOrThrow(),
+    );
   }
 
   /** A restored file looks like any other, so backups leave out what depends on this. */

@@ -5,9 +5,8 @@ import { ConfigError, messageOf, systemCodeOf } from '../../core/errors.js';
 import { quote } from '../../core/text.js';
 import { backUp, flush } from './backup.js';
 import { isUrl } from '../postgres/url.js';
-import { Reader } from '../reader.js';
 import { withSource } from './source.js';
-import { refuseIfMoved } from '../upgrade.js';
+import { refuseIfMoved, unmarkMoved } from '../moved.js';
 
 /** A file that is damaged in any way, or nothing of Keyturn's, may be replaced. One that is in use, or was moved, may not. */
 async function checkReplaceable(path: string): Promise<void> {
@@ -71,8 +70,7 @@ export function undoMove(path: string): Promise<boolean> {
   if (isUrl(path)) throw new ConfigError('--database must be the SQLite file that was moved');
   return withSource(path, 'sole', (source) =>
     source.exclusive(async (db) => {
-      if ((await new Reader(db).state()).movedAt === null) return false;
-      await db.updateTable('serviceState').set({ movedAt: null }).execute();
+      if (!(await unmarkMoved(db, source))) return false;
       // The copy may have adopted the key of a generation that was cut short here.
       await db.deleteFrom('keyIntents').execute();
       return true;

@@ -1,7 +1,7 @@
 import type { Backend } from '../../backend.js';
 import { addColumns, execute, type Migration } from '../tables.js';
 
-// Keeps a replica of format 1 from changing what it does not understand: see masks.ts. It can still revoke.
+// Keeps a replica of format 1 from changing what it does not understand. It can still revoke.
 
 /** That replica raises the revision alone. */
 const OLD_WRITER = 'exists (select 1 from service_state where revision <> coalesce(own_revision, -1))';
