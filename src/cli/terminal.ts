@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 import { messageOf, systemCodeOf } from '../core/errors.js';
-import { redact } from '../core/redaction.js';
+import { redact } from '../core/secrets.js';
 import { printable } from '../core/text.js';
 
 /** Writes a command's result. A reader that has had enough, such as `head`, is no failure unless it is `shownOnce`. */

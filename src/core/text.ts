@@ -1,9 +1,8 @@
 import { invalid } from './errors.js';
-import { redact } from './redaction.js';
+import { redact } from './secrets.js';
 
 /** Control characters, line separators, direction overrides and lone surrogates. */
 const UNPRINTABLE = /[\p{Cc}\p{Cs}\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069]/gu;
-const URL_PASSWORD = /(:\/\/[^\s:/@]*:)\S*@/g;
 const QUOTE_LENGTH = 100;
 const QUOTED_ENTRIES = 5;
 
@@ -14,7 +13,7 @@ export function printable(text: string): string {
 
 /** A user's text as it may stand in a message. */
 export function quote(text: string): string {
-  const shown = redact(text.slice(0, 4 * QUOTE_LENGTH)).replace(URL_PASSWORD, '$1[hidden]@');
+  const shown = redact(text.slice(0, 4 * QUOTE_LENGTH));
   return printable(JSON.stringify(shown.length > QUOTE_LENGTH ? `${shown.slice(0, QUOTE_LENGTH)}…` : shown));
 }
 

@@ -1,10 +1,10 @@
 import { KeyturnError, failedPrecondition } from '../core/errors.js';
-import { checkStrength } from '../core/keys/jwk.js';
 import type { Hsm } from './hsm.js';
 import type { FoundPair, ObjectName } from './protocol.js';
+import { checkStrength } from './strength.js';
 
-function checkAdoptable(pair: FoundPair): FoundPair {
-  checkStrength(pair.publicKey);
+async function checkAdoptable(pair: FoundPair): Promise<FoundPair> {
+  await checkStrength(pair.publicKey);
   if (pair.sensitive !== false || pair.extractable === false) return pair;
   throw failedPrecondition(
     'the private key is not sensitive, so anyone with the PIN can read it; set CKA_SENSITIVE on it',
@@ -17,7 +17,7 @@ export async function findExisting(
   [name = {}, ...others]: Partial<ObjectName>[],
 ): Promise<FoundPair> {
   try {
-    return checkAdoptable(await hsm.inspect(name));
+    return await checkAdoptable(await hsm.inspect(name));
   } catch (error) {
     if (others.length > 0 && isNotFound(error)) return findExisting(hsm, others);
     throw error;

@@ -3,13 +3,14 @@ import type { Author } from '../core/audit.js';
 import { KeyturnError, invalid } from '../core/errors.js';
 import type { JsonObject } from '../core/json.js';
 import { expiryWarning } from '../core/keys/certificate.js';
-import { algorithmFor, checkStrength, thumbprint, type PublicKey } from '../core/keys/jwk.js';
+import { algorithmFor, thumbprint, type PublicKey } from '../core/keys/jwk.js';
 import { addPending, addRetired } from '../core/keys/lifecycle.js';
 import type { Key, KeyPair, KeySet } from '../core/keys/ring.js';
 import { checkIdentifier, checkName, checkText, quote } from '../core/text.js';
 import { findExisting } from '../hsm/existing-key.js';
 import { parseKeyUri, parseObjectId } from '../hsm/key-names.js';
 import type { ObjectName } from '../hsm/protocol.js';
+import { checkStrength } from '../hsm/strength.js';
 import type { Transaction } from '../store/transaction.js';
 import { firstCertificate } from './first-certificate.js';
 import { claimForAdoption } from './intents.js';
@@ -41,7 +42,7 @@ type Identity = Pick<KeyPair, 'id' | 'kid' | 'thumbprint' | 'algorithm' | 'publi
 
 async function identify(publicKey: PublicKey, { settings }: KeySet, naming: Naming): Promise<Identity> {
   if (naming.kid) checkIdentifier('kid', naming.kid, 256);
-  checkStrength(publicKey);
+  await checkStrength(publicKey);
   const algorithm = algorithmFor(publicKey, settings.algorithm, naming.algorithm);
   const print = await thumbprint(publicKey);
   return {

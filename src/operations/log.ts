@@ -1,12 +1,14 @@
+import type { Json } from '../core/json.js';
 import type { LogFields, SigningLog } from '../core/log.js';
-import { redact } from '../core/redaction.js';
+import { mayHoldSecret, redactJson } from '../core/secrets.js';
 import { printable } from '../core/text.js';
 import { LogWriter } from './log-writer.js';
 
-/** Redacts between the escapes, since the last digit of `\u001e` could pass for the start of a JWT. */
-function redactJson(json: string): string {
-  if (!json.includes('kt_') && !json.includes('eyJ')) return json;
-  return json.replace(/(\\u.{4}|\\.)|[^\\]+/gs, (part, escape?: string) => escape ?? redact(part));
+function membersOf(fields: LogFields): string {
+  const json = JSON.stringify(fields);
+  return printable(mayHoldSecret(json) ? JSON.stringify(redactJson(JSON.parse(json) as Json)) : json).slice(
+    1,
+  );
 }
 
 /** JSON lines on standard output. */
@@ -46,7 +48,7 @@ export class JsonLog implements SigningLog {
   private line(level: string, event: string, fields: LogFields = {}): string {
     const at = Date.now();
     if (at !== this.stamp.at) this.stamp = { at, text: new Date(at).toISOString() };
-    const members = printable(redactJson(JSON.stringify(fields))).slice(1);
+    const members = membersOf(fields);
     return `{"time":"${this.stamp.text}","level":"${level}","event":"${event}"${members === '}' ? '' : ','}${members}\n`;
   }
 }

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { KeyturnError } from '../core/errors.js';
-import { redact } from '../core/redaction.js';
+import { redact } from '../core/secrets.js';
 import type { Arrival, Call, Caller, Proof } from '../callers/caller.js';
 import type { Ticket } from '../callers/shares.js';
 

@@ -10,7 +10,7 @@ import {
 } from '@bufbuild/protobuf';
 import type { Call } from '../callers/caller.js';
 import type { Author } from '../core/audit.js';
-import { redact } from '../core/redaction.js';
+import { redact } from '../core/secrets.js';
 import { checkText } from '../core/text.js';
 import { scope } from '../gen/keyturn/v1/options_pb.js';
 

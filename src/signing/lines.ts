@@ -2,7 +2,7 @@ import { hash } from 'node:crypto';
 import type { Call } from '../callers/caller.js';
 import type { RecordedClaims } from '../core/jwt/claims.js';
 import type { LogFields } from '../core/log.js';
-import { excerpt } from '../core/redaction.js';
+import { excerpt } from '../core/secrets.js';
 import type { Draft, Order } from './order.js';
 
 const LOGGED_LENGTH = 256;

@@ -3,6 +3,7 @@ import type { Author, Change } from '../core/audit.js';
 import type { Client } from '../core/callers/clients.js';
 import type { Ring } from '../core/keys/ring.js';
 import { fieldsOf, type Reach, type Selection } from '../core/ledger/entry.js';
+import { redactJson } from '../core/secrets.js';
 import { snakeCase } from '../core/text.js';
 import { needsFinishedUpgrade } from '../core/upgrade.js';
 import type { KnownClients } from './known-clients.js';
@@ -11,6 +12,7 @@ import { FORMAT } from './migrations/index.js';
 import { Reader, type Changes } from './reader.js';
 import { clientToRow, keyToRow, newMembersOf, setToRow } from './rows.js';
 import type { Database, Intent, Tables } from './schema.js';
+import { screenClient, screenRing } from './screen.js';
 
 /** Safe because writers take turns. */
 function nextSeq(table: keyof Tables): RawBuilder<number> {
@@ -40,6 +42,7 @@ export class Transaction extends Reader {
     if (after === before) return;
     const { db } = this;
     this.refuseUntilUpgraded(newMembersOf('settings', after.set.settings).map(snakeCase)[0]);
+    screenRing(before, after);
     const set = setToRow(after.set, this.revision);
     if (before) await db.updateTable('keySets').set(set).where('id', '=', set.id).execute();
     else
@@ -68,6 +71,7 @@ export class Transaction extends Reader {
   /** `before` is absent for a new client, `after` for a deleted one. */
   async saveClient(before: Client | undefined, after: Client | undefined): Promise<void> {
     const { db } = this;
+    if (after) screenClient(before, after);
     const [limit] = newMembersOf('policy', after?.policy ?? {});
     this.refuseUntilUpgraded(limit && `policy.${snakeCase(limit)}`);
     if (before && after) {
@@ -84,15 +88,9 @@ export class Transaction extends Reader {
   }
 
   async record({ actor, reason, requestId }: Author, changes: Change[]): Promise<void> {
-    for (const { details, ...change } of changes) {
-      const row = {
-        actor,
-        reason,
-        requestId,
-        ...change,
-        details: JSON.stringify(details),
-        createdAt: this.now,
-      };
+    for (const change of changes) {
+      const { details, ...texts } = redactJson({ actor, reason, requestId, ...change });
+      const row = { ...texts, details: JSON.stringify(details), createdAt: this.now };
       await this.db
         .insertInto('auditEvents')
         .values({ ...row, seq: nextSeq('auditEvents') })

@@ -205,7 +205,7 @@ test('a backup and a migration carry the ledger, and the alarm after a restore c
   const server = await startVerifying();
   const { deployment } = server;
   const { sign, name } = await recordingSet(server);
-  const [kept, withdrawn] = [await sign({ sub: 'ann', aud: 'a\0' }), await sign({ sub: 'bob' })];
+  const [kept, withdrawn] = [await sign({ sub: 'ann', aud: 'a\x01' }), await sign({ sub: 'bob' })];
   await revoke(server, { sub: 'bob' });
   const rows = await listed(server);
   const copy = join(deployment.directory, 'copy.db');

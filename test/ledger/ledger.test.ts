@@ -55,6 +55,7 @@ describe.each(['SQLite', 'PostgreSQL'])('on %s', (kind) => {
       valid: true,
       recorded: true,
       kid: main.key.kid,
+      key_set: main.name,
       claims,
     });
   });
@@ -93,7 +94,13 @@ describe.each(['SQLite', 'PostgreSQL'])('on %s', (kind) => {
     await server.verify(forged, main.name);
     const counted = async () => (await scrape(server))['verifications_total{result="not_recorded"}'];
     const before = await counted();
-    const answer = { valid: false, reason: 'not_recorded', recorded: false, kid: main.key.kid };
+    const answer = {
+      valid: false,
+      reason: 'not_recorded',
+      recorded: false,
+      kid: main.key.kid,
+      key_set: main.name,
+    };
     expect(await verify(server, forged, 'another audience')).toEqual(answer);
     expect(await counted()).toBe(before + 1);
     await expect
@@ -203,7 +210,7 @@ describe.each(['SQLite', 'PostgreSQL'])('on %s', (kind) => {
   });
 
   test.each([
-    ['a NUL', 'a\0b'],
+    ['control characters', 'a\x01\nb'],
     ['SQL and JSON', `'"\\u0000 %_ $1 ?`],
     ['the widest characters', '\u{10ffff}'.repeat(200)],
     [
@@ -348,8 +355,8 @@ describe.each(['SQLite', 'PostgreSQL'])('on %s', (kind) => {
 
   test('a request that could revoke more, or list less, than was meant is refused', async () => {
     const post = (body: object) => server.rest('POST', `${ADMIN}/jwts/revoke`, body);
-    for (const body of [{}, { sub: '' }, { key_set: main.name }, { sub: 'a', client: 'b' }])
-      expect(await post(body)).toMatchObject(refusal('invalid_argument', 'exactly one of'));
+    for (const body of [{}, { sub: '' }, { key_set: main.name }])
+      expect(await post(body)).toMatchObject(refusal('invalid_argument', 'at least one of'));
     for (const key_set of ['', 'missing'])
       expect(await post({ sub: 'a', key_set })).toMatchObject(refusal('not_found', 'no key set'));
     const backwards = { sub: 'a', since: '2030-01-02T00:00:00Z', until: '2030-01-01T00:00:00Z' };

@@ -3,7 +3,6 @@ import { expect, onTestFinished, test } from 'vitest';
 import { Pruner } from '../../src/ledger/pruner.js';
 import { NO_LOG } from '../../src/core/log.js';
 import { Store } from '../../src/store/store.js';
-import { asker } from '../store/support.js';
 import { tempDir } from '../support/cleanup.js';
 
 async function newStore() {
@@ -15,23 +14,34 @@ async function newStore() {
 test("one verifier's burst does not go ahead of another, and what nobody waits for is not read", async () => {
   const { ledger } = await newStore();
   const order: string[] = [];
+  const unrecorded = { from: 0, to: 0, revision: null };
+  const question = { jti: null, sub: null, sha256: '00', keySet: 'set', kid: 'kid', unrecorded };
   const ask = (id: string, gone?: Error) =>
-    ledger.read({ caller: { id }, gone: () => gone }, 'oldestRows', -1, 1).then(
+    ledger.standing({ caller: { id }, gone: () => gone }, question).then(
       () => order.push(id),
       ({ message }) => order.push(message),
     );
   await Promise.all([
-    ...Array.from({ length: 50 }, () => ask('burst')),
+    ...Array.from({ length: 1000 }, () => ask('burst')),
     ask('other'),
     ask('late', new Error('gone')),
   ]);
-  expect(order.slice(0, 4)).toEqual(['burst', 'burst', 'other', 'gone']);
+  expect(order.slice(0, 4)).toEqual(['gone', 'burst', 'other', 'burst']);
 });
 
 test('pruning reaches every one of many sources, and spares live rows', async () => {
   const { ledger } = await newStore();
   const source = { keySetId: 'set', keySet: 'set', kid: 'kid', client: 'client' };
-  const row = { ...source, createdAt: 1, sha256: '00', jti: null, sub: null, aud: [] };
+  const row = {
+    ...source,
+    createdAt: 1,
+    sha256: '00',
+    jti: null,
+    sub: null,
+    aud: [],
+    revision: 0,
+    unrecorded: null,
+  };
   const rows = Array.from({ length: 450 }, (_, index) => ({ ...row, clientId: `${index}`, expiresAt: 2 }));
   await ledger.write('append', [...rows, { ...rows[0]!, expiresAt: Date.now() + 3_600_000 }]);
   const set = { id: 'set', graces: {}, settings: { recordRetention: 1 } };
@@ -44,6 +54,6 @@ test('pruning reaches every one of many sources, and spares live rows', async ()
   pruner.start();
   await expect.poll(() => metrics.ledger.pruned).toBe(450);
   await pruner.stop();
-  const left = await ledger.read(asker(), 'oldestRows', -1, 1000);
+  const left = await ledger.oldestRows(-1, 1000);
   expect(left.filter(({ expiresAt }) => expiresAt !== null)).toHaveLength(1);
 });

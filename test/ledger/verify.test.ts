@@ -95,7 +95,7 @@ describe('Verify', () => {
   });
 
   test('checks the times and the audience, and gives claims for a valid JWT alone', async () => {
-    const known = { valid: false, recorded: true, kid: main.key.kid };
+    const known = { valid: false, recorded: true, kid: main.key.kid, key_set: main.name };
     const early = await main.sign({ nbf: inSeconds(600) });
     expect(await verify(server, early)).toEqual({ ...known, reason: 'not_yet_valid' });
     for (const claims of [{}, { aud: 'orders-2' }, { aud: ['a', 'b'] }])
@@ -195,6 +195,7 @@ describe('Verify', () => {
       valid: true,
       claims,
       kid,
+      keySet: main.name,
       recorded: true,
     });
     expect(await client.verify(token, { audience: 'x' })).toMatchObject({
@@ -228,6 +229,7 @@ describe('introspection', () => {
     expect(await oauth.tokenIntrospection(configuration, jwt, hint)).toEqual({
       ...decodeJwt(jwt),
       active: true,
+      keyturn_key_set: main.name,
     });
     await revoke(server, { jti: jtiOf(jwt) });
     expect(await oauth.tokenIntrospection(configuration, jwt)).toEqual({ active: false });

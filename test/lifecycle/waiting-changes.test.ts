@@ -99,7 +99,7 @@ test('no change is committed for an admin whom another process demoted while the
 
   const other = new Database(deployment.database);
   other.exec(`begin immediate;
-    update service_state set revision = revision + 1, clients_revision = revision + 1;
+    update keyturn_state set revision = revision + 1, clients_revision = revision + 1;
     update clients set scopes = '["read"]' where id = '${admin.id}'`);
   const changes: [string, string, object?][] = [
     ['POST', 'key-sets', { name: 'never' }],

@@ -93,7 +93,7 @@ test('a database that has gone back in time is followed, and reported', async ()
   await mirror.catchUp();
   await query(
     url,
-    'delete from signing_keys; update key_sets set revision = 0; update service_state set revision = 0',
+    'delete from signing_keys; update key_sets set revision = 0; update keyturn_state set revision = 0',
   );
   await mirror.catchUp();
   expect(kids()).toEqual([]);

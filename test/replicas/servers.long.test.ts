@@ -57,7 +57,7 @@ test('the server ends statements that time out, so a replica never has more than
   const blocker = new pg.Client(postgres.url()).on('error', () => undefined);
   onCleanup(() => blocker.end());
   await blocker.connect();
-  await blocker.query('begin; lock table service_state, audit_events');
+  await blocker.query('begin; lock table keyturn_state, audit_events');
 
   let [failures, most, blocked] = [0, 0, true];
   const works = [

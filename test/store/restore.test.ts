@@ -67,7 +67,7 @@ test('what was there is kept, and the copy is private and has its owner', async 
 test.each<[string, (file: string) => unknown]>([
   ['missing', (file) => rmSync(dirname(file), { recursive: true })],
   ['damaged', (file) => writeFileSync(file, 'notes '.repeat(1000))],
-  ['without a table', (file) => raw(file, 'drop table service_state')],
+  ['without a table', (file) => raw(file, 'drop table keyturn_state')],
   ['without its version', (file) => raw(file, 'delete from keyturn_schema')],
   ['only a journal', (file) => (copyFileSync(file, `${file}-wal`), rmSync(file))],
 ])('a database that is %s is restored', async (_, spoil) => {
@@ -86,7 +86,7 @@ test('a bad backup, or a database that was moved, changes nothing', async () => 
   await expect(restore(backup, 'postgres://db/k')).rejects.toThrow(/load the dump/);
   await expect(restore(backup, dirname(file))).rejects.toThrow(/is a directory/);
   expect(await kidsIn(file)).toEqual(['early', 'late']);
-  await raw(file, 'update service_state set moved_at = 1');
+  await raw(file, 'update keyturn_state set moved_at = 1');
   await expect(restore(backup, file)).rejects.toThrow(/was moved.*undo-migrate/);
   expect(readdirSync(dirname(file))).toEqual(['keyturn.db']);
 });

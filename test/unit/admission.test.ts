@@ -7,7 +7,7 @@ import { Pace } from '../../src/callers/pace.js';
 import { Shares } from '../../src/callers/shares.js';
 import { matches } from '../../src/core/callers/patterns.js';
 import { invalid } from '../../src/core/errors.js';
-import { excerpt, redact } from '../../src/core/redaction.js';
+import { excerpt, redact } from '../../src/core/secrets.js';
 import { limitArrival } from '../../src/transports/wire/body.js';
 import { liftClaims, restoreClaims } from '../../src/transports/wire/claims-text.js';
 

@@ -85,6 +85,11 @@ export class TrustedIssuer {
       if (this.clock.now() >= endsAt) throw unauthenticated('the JWT has passed its "exp"; send a new one');
     };
     check();
+    // RFC 7800: its issuer means it to count only together with a proof of a key, which Keyturn does not check.
+    if (claims.cnf !== undefined)
+      throw unauthenticated(
+        'the JWT has "cnf", so it is bound to a key and is no bearer credential; send a plain one',
+      );
     const callerNow = this.trust.proofOf(claims);
     return () => (check(), callerNow());
   }

@@ -1,6 +1,7 @@
 import { createPrivateKey } from 'node:crypto';
 import { Command, Option } from 'commander';
-import { algorithmFor, checkStrength, thumbprint } from '../../core/keys/jwk.js';
+import { algorithmFor, thumbprint } from '../../core/keys/jwk.js';
+import { checkStrength } from '../../hsm/strength.js';
 import { isBarePrivateKey } from '../../core/keys/public-text.js';
 import { NO_LOG } from '../../core/log.js';
 import { checkIdentifier, printable } from '../../core/text.js';
@@ -42,7 +43,7 @@ async function argumentsFor(what: string, { key, alg }: KeyFile, flags: Flags): 
   const publicKey = publicKeyOf(key);
   if (!publicKey || publicKey.kty === 'AKP')
     throw usage(`${what} holds a key of an unsupported type; ${IMPORTABLE}`);
-  checkStrength(publicKey);
+  await checkStrength(publicKey);
   // By way of its numbers, so that a token meets no spelt-out curve or other rare form.
   const plain = createPrivateKey({ key: unmarked(key).export({ format: 'jwk' }), format: 'jwk' });
   // A key that comes again gets the same id, and so is noticed.

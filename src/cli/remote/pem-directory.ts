@@ -26,7 +26,7 @@ const LONGEST_STEM = 200;
 export function pemFileName(kid: string): string {
   const encode = (text: string): string =>
     Buffer.from(text).toString('hex').toUpperCase().replace(/../g, '%$&');
-  const stem = kid.replace(/^\.|[^\w.-]/gu, encode);
+  const stem = kid.replace(/^[.-]|[^\w.-]/gu, encode);
   return `${stem.length > LONGEST_STEM ? `${stem.slice(0, 100)}+${hash('sha256', kid)}` : stem}.pem`;
 }
 

@@ -2,7 +2,6 @@ import { calculateJwkThumbprint } from 'jose/jwk/thumbprint';
 import {
   ALGORITHMS,
   CURVES,
-  MIN_RSA_BITS,
   algorithmsOf,
   checkAlgorithm,
   type AlgorithmName,
@@ -11,7 +10,7 @@ import {
   type ParameterSet,
 } from './algorithms.js';
 import type { Certificate, CertificateMembers } from './certificate.js';
-import { failedPrecondition, invalid } from '../errors.js';
+import { invalid } from '../errors.js';
 
 /** The members of a JWK that are the key itself. */
 export type PublicKey =
@@ -51,22 +50,12 @@ export function thumbprint(key: PublicKey): Promise<string> {
   return calculateJwkThumbprint({ ...key, crv: key.crv as string });
 }
 
-function integer(base64url: string): bigint {
+export function integer(base64url: string): bigint {
   return BigInt(`0x0${Buffer.from(base64url, 'base64url').toString('hex')}`);
 }
 
 export function rsaBitsOf(key: PublicKey): number | undefined {
   return key.kty === 'RSA' ? integer(key.n).toString(2).length : undefined;
-}
-
-/** Refuses a key from elsewhere that Keyturn would not have made for its weakness. */
-export function checkStrength(key: PublicKey): void {
-  if (key.kty !== 'RSA') return;
-  const bits = rsaBitsOf(key) ?? 0;
-  if (bits < MIN_RSA_BITS)
-    throw failedPrecondition(`the key is weak: RSA of ${bits} bits, under ${MIN_RSA_BITS}`);
-  if (integer(key.e) < 65_537n)
-    throw failedPrecondition(`the key is weak: its RSA exponent is ${integer(key.e)}`);
 }
 
 /** The algorithm for an existing key: the one asked for, else `preferred` if it fits, else the usual one. */

@@ -3,7 +3,7 @@ import type { JsonObject } from '../json.js';
 
 // A private key must not cross the API, so the command line and the console refuse one as the server does.
 
-const PRIVATE_MEMBERS = ['d', 'p', 'q', 'dp', 'dq', 'qi', 'oth', 'k', 'priv'];
+export const PRIVATE_MEMBERS = ['d', 'p', 'q', 'dp', 'dq', 'qi', 'oth', 'k', 'priv'];
 
 /** PKCS#8, PKCS#1 and SEC1 all start with a sequence whose first member is the version, 0 or 1. */
 export function isBarePrivateKey(text: string): boolean {
