@@ -9,6 +9,7 @@ want p11-kit-modules any_file /usr/lib/*/pkcs11/p11-kit-client.so
 want libnss3-tools command -v certutil
 want gnutls-bin command -v p11tool
 want haproxy any_file /usr/sbin/haproxy
+want libjson-c-dev any_file /usr/include/json-c/json.h
 want opensc command -v pkcs11-tool
 want postgresql any_file /usr/lib/postgresql/*/bin/postgres
 want libapache2-mod-auth-openidc any_file /usr/lib/apache2/modules/mod_auth_openidc.so

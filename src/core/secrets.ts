@@ -102,10 +102,10 @@ const SHAPES: Shape[] = [
   },
   // A PIN may hold a space or a semicolon.
   { kind: 'a PIN', start: /(?<=pin-value(?:=|%3D))[^&\r\n]/gi, whole: /[^&\r\n]+/y },
-  // Digits and then a path are a port.
+  // Digits and then a path are a port, and stars are a password that is already hidden.
   {
     kind: 'a password',
-    start: /(?<=:\/\/[^\s:/@]{0,128}:)(?!\d+[/?#])\S{1,256}@/g,
+    start: /(?<=:\/\/[^\s:/@]{0,128}:)(?!\d+[/?#]|\*+@)\S{1,256}@/g,
     whole: /\S{1,256}(?=@)/y,
   },
 ];

@@ -136,7 +136,16 @@ describe.each(ALL_WIRES.flatMap((name) => ['claims', 'claims_json'].map((form) =
         typeof value === 'number' && Math.abs(value) >= 2 ** 53 ? String(value) : value;
       const value = fc.jsonValue({ maxDepth: 5, stringUnit: 'binary' });
       const claims = fc.dictionary(fc.string({ unit: 'binary', minLength: 4 }), value);
-      const property = fc.asyncProperty(claims, (given) => expectUnchanged(JSON.stringify(given, exact)));
+      const property = fc.asyncProperty(claims, async (given) => {
+        let hasControl = false;
+        const text = JSON.stringify(
+          given,
+          (name, value) => ((hasControl ||= /\p{Cc}/u.test(name)), exact(name, value)),
+        );
+        if (hasControl)
+          expect(await sign(text)).toMatchObject(refusal('invalid_argument', /control character/));
+        else await expectUnchanged(text);
+      });
       await fc.assert(property, { seed: name.length + form.length, numRuns: 25 });
     });
   },

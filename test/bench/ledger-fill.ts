@@ -23,6 +23,7 @@ function statements(rows: number, numbers: string, hex: string, sha256: string) 
     return `(${FIRST_SOURCE + at}, '${client}', '${client}', 'default', 'default', '${kidOf(Math.floor(at / CLIENTS))}')`;
   });
   return `insert into jwt_sources values ${sources.join()};
+    update ledger_uptime set uptime = ${SPAN_MS};
     insert into jwts (source, created_at, expires_at, sha256, jti, sub, aud)
     select ${FIRST_SOURCE} + n * ${KEYS} / ${rows} * ${CLIENTS} + n % ${CLIENTS}, ${time}, ${time} + 900000, ${sha256},
       ${hex.replace('?', `n * ${SCATTER} % 4294967296`)} || '-0000-4000-8000-000000000000',

@@ -1,4 +1,6 @@
+import { revoke, verdict } from '../ledger/support.js';
 import { scrape } from '../ops/scrape.js';
+import { Proxy } from '../replicas/proxy.js';
 import { run } from '../support/cli.js';
 import { Postgres } from '../support/postgres.js';
 import { deploy, type Deployment } from '../support/server.js';
@@ -51,6 +53,45 @@ export async function ledger({ rounds, seconds, only }: Settings) {
     }
   }
   printTable('JWTs a second on the gRPC listener, every commit flushed to disk', rows);
+}
+
+/** Beside the load, a JWT is revoked, and the very next answer about it must say so. */
+async function verifyRate(subject: Subject, seconds: number) {
+  const [{ server }, [jwt]] = [subject, await subject.call(GRPC_SIGN)];
+  const during = async () => {
+    const { token } = await server.sign({ sub: 'leaver' });
+    const before = await verdict(server, token);
+    await revoke(server, { sub: 'leaver' });
+    if (before !== 'valid' || (await verdict(server, token)) !== 'revoked') throw new Error('a stale answer');
+  };
+  return (await subject.rate({ ...GRPC_SIGN, verify: jwt }, seconds, { settle: 1, during })).verified;
+}
+
+export async function verify({ rounds, seconds, only }: Settings) {
+  const rows = [['', 'Recorded Sign', 'Verify', 'Ratio']];
+  for (const algorithm of ['RS256', 'ES256']) {
+    const { SQLite, PostgreSQL } = await deployBoth();
+    const url = new URL(PostgreSQL.database);
+    const network = await Proxy.to(Number(url.port));
+    [network.latency, url.port] = [5, String(network.port)];
+    const places = { SQLite, 'PostgreSQL 5 ms away': { ...PostgreSQL, database: url.href } };
+    for (const [name, deployment] of Object.entries(places)) {
+      if (!`${algorithm}, ${name}`.match(only)) continue;
+      const subject = await Subject.start(algorithm, deployment);
+      await configure(subject, { record_jwts: true });
+      for (const client of ['bench', 'admin'])
+        await subject.server.admin('PATCH', `clients/${client}`, { scopes: ['sign', 'verify', 'admin'] });
+      const measurements = {
+        signed: async () => (await subject.rate(GRPC_SIGN, seconds, { settle: 1 })).signed,
+        verified: () => verifyRate(subject, seconds),
+      };
+      await inTurns(1, measurements);
+      const { signed, verified } = await inTurns(rounds, measurements);
+      await subject.server.stop();
+      rows.push([`${algorithm}, ${name}`, figure(signed), figure(verified), figure(verified / signed, 2)]);
+    }
+  }
+  printTable('Calls a second on the gRPC listener, with 64 open', rows);
 }
 
 /** Each checks its answer. */

@@ -2,7 +2,7 @@ import { cpus } from 'node:os';
 import { Argument, Command } from 'commander';
 import { cleanUp } from '../support/cleanup.js';
 import { client } from './client.js';
-import { ledger, ledgerScale } from './ledger.js';
+import { ledger, ledgerScale, verify } from './ledger.js';
 import { database } from './database.js';
 import { neighbours } from './neighbours.js';
 import { scale } from './scale.js';
@@ -34,6 +34,7 @@ const PARTS = {
   database,
   scale,
   ledger,
+  verify,
   'ledger-scale': ledgerScale,
   memory,
 };

@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { create, toBinary, type DescMethod } from '@bufbuild/protobuf';
+import { LedgerService } from '../../src/gen/keyturn/v1/ledger_pb.js';
 import { SigningKeyService } from '../../src/gen/keyturn/v1/signing_key_pb.js';
 import { grpcClient } from '../support/grpc.js';
 import { deploy, startServer, type Deployment, type TestServer } from '../support/server.js';
@@ -15,6 +16,8 @@ export interface Work {
   batch: number;
   /** SignJws in place of Sign. */
   jws?: boolean;
+  /** Verify of this JWT in place of Sign. */
+  verify?: string;
 }
 
 export const GRPC_SIGN: Work = { way: 'gRPC listener', batch: 0 };
@@ -39,7 +42,8 @@ function signingInputFor({ kid, alg }: any) {
   return parts.map((part) => Buffer.from(JSON.stringify(part)).toString('base64url')).join('.');
 }
 
-function requestOf({ batch, jws }: Work, signingInput: string): [DescMethod, object] {
+function requestOf({ batch, jws, verify }: Work, signingInput: string): [DescMethod, object] {
+  if (verify) return [LedgerService.method.verify, { token: verify }];
   if (jws) return [signJws, { signingInput }];
   const one = { claimsJson: JSON.stringify(CLAIMS) };
   return batch === 0 ? [sign, one] : [signBatch, { requests: Array(batch).fill(one) }];
@@ -121,6 +125,7 @@ export class Subject {
     const read = (pattern: string) => Number(new RegExp(`^keyturn_${pattern} (\\S+)`, 'm').exec(text)?.[1]);
     return {
       signed: read('signatures_total{key_set="default"}'),
+      verified: read('verifications_total{result="valid"}'),
       refused: read('sign_errors_total{code="resource_exhausted"}'),
       seconds: (before + performance.now()) / 2000,
     };
@@ -146,7 +151,8 @@ export class Subject {
     const inFlight = shape ? shape.connections * shape.streams : 64;
     if ((last.signed - start.signed) / entries > succeeded + inFlight)
       throw new Error('counted JWTs never arrived');
-    const each = (name: 'signed' | 'refused') => (last[name] - first[name]) / (last.seconds - first.seconds);
-    return { signed: each('signed'), refused: each('refused') };
+    const each = (name: 'signed' | 'verified' | 'refused') =>
+      (last[name] - first[name]) / (last.seconds - first.seconds);
+    return { signed: each('signed'), verified: each('verified'), refused: each('refused') };
   }
 }

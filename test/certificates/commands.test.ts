@@ -86,7 +86,7 @@ test('--pem-dir follows the JWKS, and touches only its own files', async () => {
   expect([code, stdout.match(/^removed /gm)?.length]).toEqual([1, 2]);
   expect(stderr).toMatch(/edited.pem" is not as this command wrote it[^]*needs the name "taken.pem"/);
   expect(files().sort()).toEqual(
-    [`${plain.kid}.pem`, `${theirs.kid}.pem`, 'edited.pem', 'mine.pem', 'taken.pem'].sort(),
+    [pemFileName(plain.kid), pemFileName(theirs.kid), 'edited.pem', 'mine.pem', 'taken.pem'].sort(),
   );
   expect(readFileSync(join(directory, 'taken.pem'), 'utf8')).toBe('mine');
 
@@ -141,4 +141,8 @@ test('every kid has a plain file name of its own', () => {
     }),
     { seed: 7468, numRuns: 500 },
   );
+});
+
+test('no file name could be taken for a flag', () => {
+  expect(['-rf', '--help', 'a-b'].map(pemFileName)).toEqual(['%2Drf.pem', '%2D-help.pem', 'a-b.pem']);
 });

@@ -88,6 +88,7 @@ test('changing one limit of a policy lifts no other', async () => {
     fixed_claims: { tier: 2 },
     rate_limit: 0.5,
     allowed_claims: [],
+    types: [],
   };
   expect((await json(['clients', 'get', 'bound'])).policy).toEqual(policy);
   const update = async (...flags: string[]) => (await json(['clients', 'update', 'bound', ...flags])).policy;
@@ -99,7 +100,7 @@ test('changing one limit of a policy lifts no other', async () => {
   });
   const inexact = await cli(['clients', 'update', 'bound', '--fixed-claims', '{"n":12345678901234567891}']);
   expect(inexact).toMatchObject({ code: 2, stderr: expect.stringContaining('claim "n" holds a number') });
-  const alone = { key_sets: [], audiences: ['api'], subjects: [], allowed_claims: [] };
+  const alone = { key_sets: [], audiences: ['api'], subjects: [], allowed_claims: [], types: [] };
   expect(await update('--unset', 'policy', '--audiences', 'api')).toEqual(alone);
   expect(await update('--unset', 'policy')).toBeUndefined();
 });

@@ -33,7 +33,10 @@ test('jwts revoke counts, and goes ahead only on a yes', async () => {
     code: 1,
     stderr: expect.stringContaining('1 live JWT'),
   });
-  expect(await commands.cli([...revoke, '--client', 'admin', '--yes'])).toMatchObject({ code: 2 });
+  expect(await commands.cli(['jwts', 'revoke', '--yes'])).toMatchObject({ code: 2 });
+  expect(await commands.ok([...revoke, '--client', 'admin', '--dry-run'])).toContain(
+    '1 live JWT of sub "bob" and client "admin"',
+  );
   expect(await verdict(server, jwt)).toBe('valid');
   expect((await commands.onTerminal(revoke, { input: 'y\n' })).stdout).toContain('Revoked 1 live JWT.');
   expect(await verdict(server, jwt)).toBe('revoked');

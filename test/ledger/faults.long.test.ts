@@ -188,6 +188,18 @@ test('replicas share revocations at once, and one that loses the database refuse
   await expect.poll(() => verify(first, last)).toMatchObject({ valid: true, recorded: true });
 });
 
+test('a revocation does not wait long for a replica that is cut off, and says so', async () => {
+  const { postgres, network, replicas } = await startCluster(300_000);
+  const [{ server }] = replicas;
+  await expect.poll(() => query(postgres.url(), 'select from replicas')).toHaveLength(3);
+  const warning = async () =>
+    (await server.rest('POST', `${ADMIN}/jwts/revoke`, { sub: 'ann' })).headers.get(WARNING);
+  expect(await warning()).toBeNull();
+  network.cut('silent');
+  expect(await warning()).toContain('a replica has not confirmed it');
+  await expect.poll(warning).toBeNull();
+});
+
 test('a revocation holds, and says so, even if its JWTs cannot be counted', async () => {
   const database = (await Postgres.create()).url();
   const server = await startVerifying({ deployment: await deploy({ database }) });

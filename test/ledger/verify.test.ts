@@ -239,6 +239,21 @@ describe('introspection', () => {
     });
   });
 
+  test('names the set that signed, whatever the claims say', async () => {
+    const claims = {
+      iss: 'https://other.example',
+      keyturn_key_set: 'other',
+      KEYTURN_KEY_SET: 'other',
+      Active: 1,
+    };
+    const jwt = await main.sign(claims);
+    const { body } = await ask(`token=${jwt}`);
+    expect(body).toMatchObject({ active: true, iss: claims.iss, keyturn_key_set: main.name });
+    expect(Object.keys(body).filter((name) => /^(active|keyturn)/i.test(name))).toHaveLength(2);
+    expect(await verify(server, jwt)).toMatchObject({ key_set: main.name, claims });
+    expect(await verify(server, `${inputOf(jwt)}.AAAA`)).not.toHaveProperty('key_set');
+  });
+
   test('says nothing more of an inactive JWT, whatever the reason', async () => {
     const jwt = await main.sign({ active: true });
     for (const form of ['token=junk', `token=${inputOf(jwt)}.AAAA`, `token=${jwt}&audience=other`]) {

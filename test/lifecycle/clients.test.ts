@@ -84,6 +84,7 @@ test('an update lifts only the limits that it names', async () => {
     subjects: ['u-*'],
     fixed_claims: { tier: 1 },
     allowed_claims: ['a'],
+    types: ['jwt'],
   };
   const client = await create('limited', { policy: { ...limits, max_ttl: '60s' } });
   const patch = async (policy: object) => (await server.admin('PATCH', 'clients/limited', { policy })).policy;
@@ -109,7 +110,7 @@ test('an update lifts only the limits that it names', async () => {
   await expect(update({}, 'policy', 'policy.roles')).rejects.toThrow('"roles"');
   await expect(update({ fixedClaims: {} })).rejects.toThrow('fixed_claims is empty');
   await expect(update({ maxTtl: { seconds: 1n, nanos: 2e9 } })).rejects.toThrow('nanos');
-  const none = { key_sets: [], audiences: [], subjects: [], allowed_claims: [] };
+  const none = { key_sets: [], audiences: [], subjects: [], allowed_claims: [], types: [] };
   expect(await update({ rateLimit: 9 }, 'policy')).toEqual({ ...none, rate_limit: 9 });
 });
 

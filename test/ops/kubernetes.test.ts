@@ -277,6 +277,16 @@ describe('a set that is made after the start', () => {
   });
 });
 
+test('no key of a jws set is listed, though another process makes it', async () => {
+  const path = join(tempDir(), 'signer.sock');
+  const signer = await startServer({ args: ARGS.with(1, path) });
+  const other = await startServer({ deployment: signer.deployment });
+  await other.admin('POST', 'key-sets', { name: 'cluster', purpose: 'jws' });
+  await other.activeKey(SET);
+  expect((await signer.admin('GET', 'signing-keys?key_set=cluster')).data).toHaveLength(1);
+  await expectPlaceholder(`unix:${path}`);
+});
+
 test("the whole lifetime is signed though the machine's clock is ahead of PostgreSQL's, within the margin", async () => {
   const deployment = await deploy({ database: await (await Postgres.create()).newDatabase() });
   const path = join(deployment.directory, 'signer.sock');

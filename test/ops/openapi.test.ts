@@ -5,6 +5,7 @@ import addFormats from 'ajv-formats';
 import { beforeAll, expect, test } from 'vitest';
 import { bindingsOf } from '../../src/transports/http/routes.js';
 import { inSeconds, inputOf } from '../issuers/support.js';
+import { raw } from '../store/support.js';
 import { startServer, type TestServer } from '../support/server.js';
 import { importPair } from '../support/token-tools.js';
 
@@ -190,6 +191,8 @@ test('clients, the audit trail and the status', async () => {
   await call('DELETE', `${CLIENTS}/{id}`, { id: 'mesh' });
   await call('GET', '/api/v1/whoami');
   await call('GET', '/api/v1/admin/status');
+  await raw(server.deployment.database, 'update keyturn_state set features = 2, revision = revision + 1');
+  await expect.poll(() => call('GET', '/api/v1/admin/status')).toHaveProperty('unfinished_upgrade');
   await call('GET', EVENTS, { 'pagination[per_page]': 1000 });
 });
 

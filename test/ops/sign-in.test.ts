@@ -107,6 +107,7 @@ test("oidc-provider's access token makes an admin, whom the audit trail names an
 
 test.each<[string, () => Promise<string> | string, string]>([
   ['another issuer', () => jwtOf({ iss: `${issuer}/` }), '"iss"'],
+  ['a binding to a key', () => jwtOf({ cnf: { 'x5t#S256': 'a' } }), '"cnf"'],
   ['another audience', () => jwtOf({ aud: ['billing'] }), '"aud"'],
   ['no audience', () => jwtOf({ aud: undefined }), '"aud"'],
   ['an expiry in the past', () => jwtOf({ exp: seconds(-31) }), '"exp"'],

@@ -78,6 +78,10 @@ test('a client with an identity gets no credential, and signs once the JWKS can 
   expect(JSON.stringify(server.logs)).not.toContain(jwt.split('.')[2]);
 });
 
+test('a JWT that is bound to a key is no bearer credential', async () => {
+  expect(await signWith(await jwtOf('cart', { cnf: { jkt: 'a' } }))).toMatchObject(refusal(401, '"cnf"'));
+});
+
 test("the platform's CA counts for its JWKS alone, and a person's audience makes no workload", async () => {
   expect(await signWith(await jwtOf('cart', { aud: 'people' }))).toMatchObject(
     refusal(503, 'UNABLE_TO_VERIFY'),

@@ -7,6 +7,8 @@ export class Proxy {
   port = 0;
   /** Whether the server's words stop reaching a connection that has said LISTEN. */
   losesNotifications = false;
+  /** Milliseconds by which each of the server's words is held back. */
+  latency = 0;
   private state: 'open' | 'refusing' | 'silent' = 'open';
   private readonly links = new Set<{ sockets: Socket[]; dead: boolean }>();
 
@@ -47,7 +49,9 @@ export class Proxy {
       if (!link.dead) far.write(bytes);
     });
     far.on('data', (bytes) => {
-      if (!link.dead && !(listens && this.losesNotifications)) near.write(bytes);
+      if (link.dead || (listens && this.losesNotifications)) return;
+      if (this.latency > 0) setTimeout(() => near.write(bytes), this.latency);
+      else near.write(bytes);
     });
     for (const [from, to] of [link.sockets, [far, near]]) {
       from!.on('error', () => undefined).on('close', () => link.dead || to!.end());

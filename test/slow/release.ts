@@ -3,8 +3,8 @@ import { existsSync, mkdirSync, readFileSync, rmSync, symlinkSync } from 'node:f
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
-/** The last commit of format 1. */
-const RELEASE = '8b33871';
+/** The last commit of each format. */
+const RELEASES = { 1: '8b33871', 2: 'd7c6c60' };
 const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 
 const read = (path: string) => JSON.parse(readFileSync(path, 'utf8'));
@@ -19,8 +19,9 @@ function canShareModules(directory: string) {
 }
 
 /** Builds the release from the git history, under .cache, and returns the path of its command. */
-export function releasedCli() {
-  const directory = join(ROOT, '.cache', `release-${RELEASE}-node${process.versions.modules}`);
+export function releasedCli(format: keyof typeof RELEASES) {
+  const commit = RELEASES[format];
+  const directory = join(ROOT, '.cache', `release-${commit}-node${process.versions.modules}`);
   const modules = join(directory, 'node_modules');
   const inRelease = (program: string, args: string[], input?: Buffer) =>
     execFileSync(program, args, { cwd: directory, input, stdio: ['pipe', 'inherit', 'inherit'] });
@@ -28,7 +29,7 @@ export function releasedCli() {
   if (!existsSync(join(directory, 'dist/.built')) || !sound()) {
     rmSync(directory, { recursive: true, force: true });
     mkdirSync(directory, { recursive: true });
-    inRelease('tar', ['-x'], execFileSync('git', ['archive', RELEASE], { cwd: ROOT, maxBuffer: Infinity }));
+    inRelease('tar', ['-x'], execFileSync('git', ['archive', commit], { cwd: ROOT, maxBuffer: Infinity }));
     if (canShareModules(directory)) symlinkSync(join(ROOT, 'node_modules'), modules);
     else inRelease('sh', ['-c', 'npm ci && touch node_modules/.keyturn-own']);
     inRelease('bash', ['scripts/build.sh']);

@@ -1,262 +1,219 @@
-import { generateKeyPairSync } from 'node:crypto';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { KeyturnClient } from '../../src/client/index.js';
 import { openSoftHsmToken } from '../../src/hsm/softhsm.js';
-import { raw } from '../store/support.js';
+import { newClient, recordingSet, revoke, startVerifying, unique, verdict } from '../ledger/support.js';
+import { ADMIN, refusal } from '../lifecycle/support.js';
+import { Proxy } from '../replicas/proxy.js';
 import { tempDir } from '../support/cleanup.js';
-import { run } from '../support/cli.js';
+import { keyturn, run } from '../support/cli.js';
 import { Postgres } from '../support/postgres.js';
 import { TestServer, startServer } from '../support/server.js';
+import { startTraffic } from '../support/traffic.js';
 import { releasedCli } from './release.js';
 
-// The release really runs here, beside this version, on one database and one token.
+// The releases really run here, beside this version or before it, on one database and one token.
 
-const SETTINGS = {
-  record_jwts: { record_jwts: true },
-  record_retention: { record_retention: '1d' },
-  purpose: { purpose: 'jws' },
-  signing_overlap: { signing_overlap: '10m' },
-  certificate_subject: { certificate_subject: 'CN=test' },
-  certificate_headers: { certificate_subject: 'CN=test', certificate_headers: ['x5t'] },
-};
-const LIMITS = { allowed_claims: ['scope'], claim_values: { scope: ['read'] } };
+const STEP_2 = refusal('failed_precondition', 'keyturn upgrade finish');
+const TYPED = { name: 'typed', scopes: ['sign'], policy: { types: ['at+jwt'] } };
 
-let cli: string;
-beforeAll(() => void (cli = releasedCli()));
+let clis: Record<number, string>;
+let postgres: Postgres;
+beforeAll(async () => {
+  clis = { 1: releasedCli(1), 2: releasedCli(2) };
+  postgres = await Postgres.create();
+});
 
-async function deployRelease(directory: string, database: string) {
+async function deployRelease(cli: string, kind: string) {
+  const directory = tempDir();
+  const database = kind === 'SQLite' ? join(directory, 'keyturn.db') : await postgres.newDatabase();
   const credential = (await run(process.execPath, [cli, 'init', '--database', database])).stdout.trim();
   return { directory, database, credential, token: await openSoftHsmToken(directory, 'test') };
 }
 
-describe.each(['PostgreSQL', 'SQLite'])('a rolling upgrade on %s', (dialect) => {
+const finish = ({ deployment }: TestServer) =>
+  keyturn(['upgrade', 'finish', '--yes'], { env: { KEYTURN_DATABASE: deployment.database } });
+const signing = (server: TestServer, request: object = {}, credential?: string) =>
+  server.rest('POST', '/api/v1/sign', { claims: {}, ...request }, { credential });
+const trafficOn = ({ addresses, credential }: TestServer) => startTraffic({ ...addresses, credential });
+
+function readAll(server: TestServer) {
+  const lists = ['signing-keys', 'key-sets', 'clients', 'audit-events'];
+  return Promise.all(lists.map((list) => server.admin('GET', `${list}?per_page=100`)));
+}
+
+describe.each(['PostgreSQL', 'SQLite'])('a rolling upgrade on %s', (kind) => {
+  const args = ['--max-staleness', '5s'];
   let old: TestServer;
   let fresh: TestServer;
-  let database: string;
+  let traffic: ReturnType<typeof startTraffic>[];
 
   /** Reading a set makes a replica catch up. */
   const caughtUp = () => Promise.all([old, fresh].map((server) => server.admin('GET', 'key-sets/default')));
-  const onOld = (method: string, path: string, body?: object) =>
-    old.rest(method, `/api/v1/admin/${path}`, body);
-  const signOnOld = async (key_set = 'default', credential?: string) => {
-    await caughtUp();
-    return old.rest('POST', '/api/v1/sign', { key_set, claims: { sub: 'user-1' } }, { credential });
-  };
-  /** SoftHSM may show another process's key only once the module has been restarted. */
-  const expectOldToSignWith = (kid: string, set?: string) =>
-    expect.poll(async () => (await signOnOld(set)).body, { timeout: 60_000 }).toMatchObject({ kid });
-  const keysOf = async (set: string) =>
-    (await fresh.admin('GET', `signing-keys?key_set=${set}&order[created_at]=ASC`)).data;
-  const newSet = (name: string, settings: object = {}) =>
-    fresh.admin('POST', 'key-sets', { name, algorithm: 'ES256', ...settings });
+  const bothWays = () =>
+    [
+      [old, fresh],
+      [fresh, old],
+    ] as [TestServer, TestServer][];
 
-  beforeAll(async () => {
-    const directory = tempDir();
-    database = dialect === 'SQLite' ? join(directory, 'keyturn.db') : (await Postgres.create()).url();
-    old = await startServer({ cli, deployment: await deployRelease(directory, database) });
+  async function expectNoFailure(...loads: typeof traffic) {
+    for (const { signed, failures } of await Promise.all(loads.map((load) => load.stop()))) {
+      expect(failures).toEqual([]);
+      expect(Math.min(...Object.values(signed))).toBeGreaterThan(0);
+    }
+  }
+
+  test('the release signs and records under load through step 1, and what it stored reads the same', async () => {
+    old = await startVerifying({ cli: clis[2], deployment: await deployRelease(clis[2], kind), args });
+    await old.admin('PATCH', 'key-sets/default', { record_jwts: true });
+    await old.activeKey();
+    await newClient(old, ['sign'], { allowed_claims: ['scope'], fixed_claims: { a_b: [1] } });
+    const [{ token }, before] = [await old.sign(), await readAll(old)];
+    traffic = [trafficOn(old)];
+    fresh = await (await new TestServer(old.deployment, { args }).listening).tokenTried();
+    expect(await readAll(fresh)).toMatchObject(before);
+    expect(await verdict(fresh, token)).toBe('valid');
+    traffic.push(trafficOn(fresh));
   });
 
-  test('the release signs through the migration, and what it stored reads the same', async () => {
+  test("each obeys the other's limits and settings, and may change them", async () => {
+    for (const [one, other] of bothWays()) {
+      const { name, token } = await newClient(one, ['sign'], { claim_values: { scope: ['read'] } });
+      await other.admin('PATCH', `clients/${name}`, { policy: { rate_limit: 100 } });
+      const set = unique('set');
+      await one.admin('POST', 'key-sets', {
+        name: set,
+        purpose: 'jws',
+        max_ttl: '2h',
+        signing_overlap: '1m',
+      });
+      await caughtUp();
+      await other.admin('PATCH', `key-sets/${set}`, { default_ttl: '1m' });
+      const anyPayload = await newClient(one, ['sign'], { key_sets: [set] });
+      await caughtUp();
+      for (const server of [old, fresh]) {
+        expect((await signing(server, { claims: { scope: 'admin' } }, token)).status).toBe(403);
+        expect((await signing(server, { claims: { scope: 'read' } }, token)).status).toBe(200);
+        expect(await server.admin('GET', `key-sets/${set}`)).toMatchObject({
+          purpose: 'jws',
+          max_ttl: '7200s',
+          signing_overlap: '60s',
+          default_ttl: '60s',
+        });
+        expect(
+          await server.rest('GET', `/api/v1/signer?key_set=${set}`, undefined, {
+            credential: anyPayload.token,
+          }),
+        ).toMatchObject(refusal('failed_precondition', 'no active key'));
+      }
+    }
+  });
+
+  test("each knows the other's JWTs and revocations", async () => {
+    for (const [one] of bothWays()) {
+      const sub = unique('user');
+      const signOnBoth = () =>
+        Promise.all([old, fresh].map(async (server) => (await server.sign({ sub })).token));
+      const earlier = await signOnBoth();
+      expect(await revoke(one, { sub })).toBe(2);
+      await caughtUp();
+      const jwts = [...earlier, ...(await signOnBoth())];
+      for (const server of [old, fresh])
+        expect(await Promise.all(jwts.map((jwt) => verdict(server, jwt)))).toEqual([
+          'revoked',
+          'revoked',
+          'valid',
+          'valid',
+        ]);
+    }
+  });
+
+  test('what the release would not enforce is refused, and so is step 2', async () => {
+    expect(await fresh.rest('POST', `${ADMIN}/clients`, TYPED)).toMatchObject(STEP_2);
+    expect(await fresh.rest('POST', `${ADMIN}/jwts/revoke`, { sub: 'a', client: 'admin' })).toMatchObject(
+      STEP_2,
+    );
+    const cause = kind === 'SQLite' ? 'another process has it open' : 'an older replica still runs';
+    expect(await finish(fresh)).toMatchObject({ code: 1, stderr: expect.stringContaining(cause) });
+    await expectNoFailure(traffic.shift()!);
+  });
+
+  test('the release can start again until step 2, which fails no call, and not afterwards', async () => {
+    old = await old.restart();
+    await old.sign();
+    await old.stop();
+    if (kind === 'PostgreSQL')
+      await expect.poll(() => finish(fresh), { timeout: 60_000 }).toMatchObject({ code: 0 });
+    await expectNoFailure(...traffic);
+    if (kind === 'SQLite') fresh = await fresh.restart();
+    await fresh.admin('POST', 'clients', TYPED);
+    await expect(old.restart()).rejects.toThrow(/78.*format version 3/);
+  });
+});
+
+test('a replica of the release that was cut off has stopped signing before a new limit can be set', async () => {
+  const deployment = await deployRelease(clis[2], 'PostgreSQL');
+  const network = await Proxy.to(postgres.port);
+  const database = deployment.database.replace(`:${postgres.port}/`, `:${network.port}/`);
+  const old = await startVerifying({
+    cli: clis[2],
+    deployment: { ...deployment, database },
+    args: ['--max-staleness', '15s'],
+  });
+  const { name: key_set } = await recordingSet(old, { record_jwts: false });
+  network.cut('silent');
+  // Its shorter staleness must not shorten the wait.
+  const fresh = await new TestServer(deployment, { args: ['--max-staleness', '1s'] }).listening;
+  await sleep(2000);
+  expect((await signing(old, { key_set })).status).toBe(200);
+  expect(await finish(fresh)).toMatchObject({ code: 0 });
+  await fresh.admin('POST', 'clients', TYPED);
+  expect((await signing(old, { key_set })).status).toBe(503);
+
+  network.mend();
+  await expect.poll(async () => (await signing(old, { key_set })).text).toContain('service_state');
+  expect((await old.rest('DELETE', `${ADMIN}/clients/typed`)).status).toBe(503);
+  expect((await old.rest('GET', '/readyz')).status).toBe(503);
+});
+
+describe.each([1, 2])('what the release of format %d stored', (format) => {
+  test.each(['PostgreSQL', 'SQLite'])('opens whole on %s, and its keys sign', async (kind) => {
+    const cli = clis[format];
+    const old = await startServer({
+      cli,
+      deployment: await deployRelease(cli, kind),
+      args: ['--max-staleness', '2s'],
+    });
     await old.activeKey();
     const { token } = await old.sign();
-    await old.activeKey();
+    const { kid } = await old.activeKey({ algorithm: 'RS256' });
     await old.admin('POST', 'key-sets', {
       name: 'kept',
       issuer: 'https://a.example/sets/kept',
       max_ttl: '2h',
     });
-    const policy = { audiences: ['a*'], fixed_claims: { a_b: [1] }, rate_limit: 5 };
-    await old.admin('POST', 'clients', { name: 'kept', scopes: ['sign'], policy });
-    const lists = ['signing-keys', 'key-sets', 'clients', 'audit-events'];
-    const read = (server: TestServer) =>
-      Promise.all(lists.map((list) => server.admin('GET', `${list}?per_page=100`)));
-    const before = await read(old);
+    const limited = await newClient(old, ['sign'], { audiences: ['a*'], fixed_claims: { a_b: [1] } });
+    const before = await readAll(old);
+    if (format === 1)
+      await expect(new TestServer(old.deployment).listening).rejects.toThrow('one release at a time');
+    await old.stop();
 
-    const starting = new TestServer(old.deployment).listening.then((server) => server.tokenTried());
-    do await old.sign();
-    while (!(await Promise.race([starting, sleep(20)])));
-    fresh = await starting;
-    expect(await raw(database, 'select version from keyturn_schema')).toEqual([{ version: 2 }]);
-    expect(await read(fresh)).toMatchObject(before);
+    const fresh = await (
+      await new TestServer(old.deployment, { args: ['--max-staleness', '2s'] }).listening
+    ).tokenTried();
+    expect(await readAll(fresh)).toMatchObject(before);
+    expect(await finish(fresh)).toMatchObject({ code: 0 });
+    expect(await readAll(fresh)).toMatchObject(before);
     await fresh.verify(token);
-    await fresh.verify((await old.sign()).token);
-  });
-
-  test('the release cannot start again, and says why', async () => {
-    await expect(new TestServer(old.deployment, { cli }).listening).rejects.toThrow(/78.*format version 2/);
-  });
-
-  test("each follows the other's changes of keys and clients", async () => {
-    const key = await fresh.activeKey();
-    await expectOldToSignWith(key.kid);
-    await fresh.admin('POST', `signing-keys/${key.id}/revoke`, { skip_replacement: true });
-    await expect.poll(() => old.sign().catch(String)).toContain('no active key');
-    const next = await old.activeKey();
-    await expect.poll(() => fresh.sign().catch(String), { timeout: 60_000 }).toMatchObject({ kid: next.kid });
-
-    const { token: credential } = await fresh.admin('POST', 'clients', { name: 'shop', scopes: ['sign'] });
-    expect((await signOnOld('default', credential)).status).toBe(200);
-    await old.admin('PATCH', 'clients/shop', { policy: { subjects: ['nobody'] } });
-    await caughtUp();
-    expect((await fresh.rest('POST', '/api/v1/sign', { claims: { sub: 'a' } }, { credential })).status).toBe(
-      403,
-    );
-  });
-
-  test.each(Object.entries(SETTINGS))('with %s, the release can only revoke', async (name, settings) => {
-    await newSet(name, settings);
-    const active = await fresh.activeKey({ key_set: name });
-    const standby = await fresh.admin('POST', 'signing-keys', { key_set: name });
-    const before = [
-      await fresh.admin('GET', `key-sets/${name}`),
-      (await keysOf(name)).map(({ state }) => state),
-    ];
-    expect((await signOnOld(name)).body.message).toContain('max_ttl of 0');
-    expect((await old.jwks(name)).keys.map(({ kid }) => kid)).toEqual([active.kid, standby.kid]);
-
-    const refusal = dialect === 'SQLite' ? /Keyturn failed/ : /needs a newer Keyturn/;
-    for (const [method, path, body] of [
-      ['PATCH', `key-sets/${name}`, { max_ttl: '1h' }],
-      ['POST', 'signing-keys', { key_set: name }],
-      ['POST', `signing-keys/${standby.id}/activate`, { force: true }],
-    ] as const) {
-      await expect
-        .poll(async () => (await onOld(method, path, body)).text, { timeout: 60_000 })
-        .toMatch(refusal);
-    }
-    expect([
-      await fresh.admin('GET', `key-sets/${name}`),
-      (await keysOf(name)).map(({ state }) => state),
-    ]).toEqual(before);
-
-    await old.admin('POST', `signing-keys/${active.id}/revoke`);
-    expect(await fresh.admin('GET', `key-sets/${name}`)).toEqual(before[0]);
-    expect((await signOnOld(name)).status).toBe(400);
-    await fresh.activeKey({ key_set: name });
-    const [revoked, heir] = await keysOf(name);
-    expect([revoked.state, heir.state, heir.certificate_pem]).toEqual([
-      'REVOKED',
-      'RETIRED',
-      standby.certificate_pem,
-    ]);
-    expect(Date.parse(heir.published_until) - Date.parse(heir.retired_at)).toBeGreaterThan(86_400_000);
-  });
-
-  test('the release makes no key the heir that lacks a certificate for the headers', async () => {
-    await newSet('headers');
-    await fresh.admin('POST', 'signing-keys', { key_set: 'headers' });
-    await fresh.admin('PATCH', 'key-sets/headers', SETTINGS.certificate_headers);
-    const { id } = await fresh.activeKey({ key_set: 'headers' });
-    expect((await onOld('POST', `signing-keys/${id}/revoke`)).status).toBeGreaterThanOrEqual(500);
-    await old.admin('POST', `signing-keys/${id}/revoke`, { skip_replacement: true });
-    expect((await keysOf('headers')).map(({ state }) => state)).toEqual(['PENDING', 'REVOKED']);
-  });
-
-  test('the release stops for a set while it has a new duty, and no longer', async () => {
-    const { kid } = await old.sign();
-    await fresh.admin('PATCH', 'key-sets/default', { record_jwts: true });
-    expect((await signOnOld()).status).toBe(400);
-    await fresh.admin('PATCH', 'key-sets/default', { record_jwts: false });
-    expect((await signOnOld()).body).toMatchObject({ kid });
-  });
-
-  test.each(Object.entries(LIMITS))(
-    'the release signs nothing under %s, and cannot drop it',
-    async (name, limit) => {
-      const policy = { [name]: limit, key_sets: ['default'] };
-      const created = await fresh.admin('POST', 'clients', { name, scopes: ['sign'], policy });
-      expect((await signOnOld('default', created.token)).status).toBe(403);
-      for (const change of [null, { key_sets: ['default'] }, { key_sets: null }, { rate_limit: 1 }])
-        expect((await onOld('PATCH', `clients/${name}`, { policy: change })).status).toBeGreaterThanOrEqual(
-          400,
-        );
-
-      const { token } = await old.admin('POST', `clients/${name}/replace-credential`);
-      expect((await fresh.admin('GET', `clients/${name}`)).policy).toEqual(created.policy);
-      expect((await signOnOld('default', token)).status).toBe(403);
-      await old.admin('DELETE', `clients/${name}`);
-    },
-  );
-
-  test("the release keeps a client's identity and the scope verify, and grants nothing for them", async () => {
-    const identity = { issuer: 'https://cluster.example', subject: 'job' };
-    await fresh.admin('POST', 'clients', { name: 'job', scopes: ['verify'], identity });
-    const { token } = await old.admin('POST', 'clients/job/replace-credential');
-    expect(await fresh.admin('GET', 'clients/job')).toMatchObject({ scopes: ['verify'], identity });
-    expect((await signOnOld('default', token)).status).toBe(403);
-  });
-
-  test('the release publishes a key that only verifies, and can revoke but not activate it', async () => {
-    const { kid: signing } = await old.sign();
-    const public_key_pem = generateKeyPairSync('ec', { namedCurve: 'P-256' }).publicKey.export({
-      type: 'spki',
-      format: 'pem',
-    });
-    const published_until = new Date(Date.now() + 3_600_000).toISOString();
-    const { id, kid } = await fresh.admin('POST', 'signing-keys/publish', {
-      public_key_pem,
-      published_until,
-    });
-    expect(
-      (await onOld('POST', `signing-keys/${id}/activate`, { force: true })).status,
-    ).toBeGreaterThanOrEqual(400);
-    await expectOldToSignWith(signing);
-    expect(JSON.stringify(await old.jwks())).toContain(kid);
-    await old.admin('POST', `signing-keys/${id}/revoke`);
-    expect(await fresh.admin('GET', `signing-keys/${id}`)).toMatchObject({
-      state: 'REVOKED',
-      verify_only: true,
-    });
-  });
-
-  test('an ML-DSA key makes the release unready, and it still serves the key and signs for other sets', async () => {
-    const { kid: signing } = await old.sign();
-    await newSet('lattice');
-    const { id } = await fresh.activeKey({ key_set: 'lattice' });
-    // SoftHSM has no ML-DSA, and the release judges by the row alone.
-    const publicKey = { kty: 'AKP', alg: 'ML-DSA-44', pub: Buffer.alloc(1312, 1).toString('base64url') };
-    await raw(
-      database,
-      `update signing_keys set algorithm = 'ML-DSA-44', public_key = '${JSON.stringify(publicKey)}', id = '${id.replace(/.$/, (last) => (last === '0' ? '1' : '0'))}' where id = '${id}'`,
-    );
-    await fresh.admin('PATCH', 'key-sets/lattice', { default_ttl: '1m' });
-    expect((await signOnOld('lattice')).status).toBe(503);
-    expect((await old.rest('GET', '/readyz')).status).toBe(503);
-    expect(await old.jwks('lattice')).toMatchObject({ keys: [publicKey] });
-    await expectOldToSignWith(signing);
-  });
-
-  test('left alone, the release neither makes nor activates keys for a set that it does not understand', async () => {
-    await newSet('left', { signing_overlap: '10m' });
-    await fresh.activeKey({ key_set: 'left' });
-    await fresh.admin('POST', 'signing-keys/rotate', { key_set: 'left' });
-    await fresh.admin('PATCH', 'key-sets/left', { rotation_period: '1d' });
-    await fresh.stop();
-    // The rotation becomes due.
-    const keys = "signing_keys where key_set_id = (select id from key_sets where name = 'left')";
-    await raw(
-      database,
-      `update signing_keys set served_since = 1 where id in (select id from ${keys}) and state = 'pending';
-      update service_state set revision = revision + 1; update key_sets set revision = (select revision from service_state)`,
-    );
-    await expect
-      .poll(() => old.events('rotation.failed').map(({ key_set }) => key_set), { timeout: 60_000 })
-      .toContain('left');
-    expect(await raw(database, `select state from ${keys} order by seq`)).toEqual([
-      { state: 'active' },
-      { state: 'pending' },
-    ]);
+    expect((await signing(fresh, { claims: { aud: 'b' } }, limited.token)).status).toBe(403);
+    expect((await signing(fresh, { claims: { aud: 'a' } }, limited.token)).body).toMatchObject({ kid });
+    await fresh.admin('POST', 'clients', TYPED);
   });
 });
 
-test("this version's client library signs on the release, alone and in batches", async () => {
-  const directory = tempDir();
-  const server = await startServer({
-    cli,
-    deployment: await deployRelease(directory, join(directory, 'keyturn.db')),
-  });
+test("this version's client library signs on the first release, alone and in batches", async () => {
+  const server = await startServer({ cli: clis[1], deployment: await deployRelease(clis[1], 'SQLite') });
   await server.activeKey();
   const client = new KeyturnClient({ address: server.addresses.grpc, credential: server.credential });
   await server.verify((await client.sign({})).token);

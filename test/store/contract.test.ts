@@ -129,9 +129,10 @@ describe.each(['SQLite', 'PostgreSQL'])('%s', (dialect) => {
     const ring = await addKeys(store, 'a');
     const nothing = { revision: 3, complete: false, rings: [], clients: undefined };
     expect(await store.poll(3)).toEqual(nothing);
-    expect(await store.poll(2)).toEqual({ ...nothing, rings: [ring] });
-    expect(await store.poll(1)).toEqual({ ...nothing, rings: [ring], clients: [saved] });
-    const all = { revision: 3, complete: true, rings: [ring, other], clients: [saved] };
+    const shared = { longestStaleness: 0, revocationRevision: 0, upgradeFinished: true };
+    expect(await store.poll(2)).toEqual({ ...nothing, shared, rings: [ring] });
+    expect(await store.poll(1)).toEqual({ ...nothing, shared, rings: [ring], clients: [saved] });
+    const all = { revision: 3, complete: true, shared, rings: [ring, other], clients: [saved] };
     for (const since of [-1, 9]) expect(await store.poll(since)).toEqual(all);
     const inside = await store.write((transaction) => transaction.changesSince(4));
     expect(inside).toEqual({ ...all, revision: 4 });
@@ -285,7 +286,7 @@ describe.each(['SQLite', 'PostgreSQL'])('%s', (dialect) => {
   test('processes that start together migrate once', async () => {
     const fresh = await newLocation();
     await Promise.all(Array.from({ length: 4 }, () => open(fresh)));
-    expect(await raw(fresh, 'select version from keyturn_schema')).toEqual([{ version: 2 }]);
+    expect(await raw(fresh, 'select version from keyturn_schema')).toEqual([{ version: 3 }]);
 
     const env = { KEYTURN_DATABASE: await newLocation() };
     const runs = await Promise.all([1, 2, 3].map(() => keyturn(['init'], { env })));

@@ -106,13 +106,14 @@ export function paging(page: number, perPage: number, ...order: string[]) {
 }
 
 /** All that the store can tell, but for intents. */
-export function everything(store: Store) {
+export async function everything(store: Store) {
+  const jwts = await store.reportJwts(asker(), (reader) => reader.list({}, 100_000));
   return store.read(async (reader) => {
     const { rings, clients } = await reader.changesSince(-1);
     const keys = [];
     for (const { set } of rings) keys.push(...(await reader.listKeys(set.id, {}, paging(1, 100_000))).items);
     const events = (await reader.listEvents({}, paging(1, 100_000))).items;
-    return { state: await reader.state(), rings, keys, clients, events };
+    return { state: await reader.state(), rings, keys, clients, events, jwts };
   });
 }
 
