@@ -2,7 +2,8 @@ import type { Json } from './json.js';
 import { PRIVATE_MEMBERS, isBarePrivateKey } from './keys/public-text.js';
 
 // Secrets get pasted into the wrong field. This file is the one place that recognises them, for the log, for messages
-// and for all that is stored. Names that only look a little like one must stay legible.
+// and for all that is stored. Names that only look a little like one must stay legible. Strangers choose the text, so
+// no pattern here may match one stretch of it in two ways.
 
 export interface Secret {
   /** As a message names it. */
@@ -21,25 +22,31 @@ interface Shape {
   whole: RegExp;
 }
 
-const HIDDEN = '[hidden]';
+export const CREDENTIAL = 'a credential';
+const JWT = 'a JWT';
 const PRIVATE_KEY = 'a private key';
-/** As a terminal, a mail program or an encoder breaks a long line. */
-const BREAK = String.raw`[ \t]*(?:[\r\n\u0085\u2028\u2029]|\\[rn]|\\u000[ad]|%0[AaDd])[\s>]*`;
-/** A shell or a form field turns a line break into a space. Prose has no words so long. */
-const BREAK_OR_SPACE = String.raw`${BREAK}|[ \t]+(?=[\w.+/-]{16})`;
-const LINE_BREAKS = new RegExp(BREAK, 'g');
-const BREAKS = new RegExp(BREAK_OR_SPACE, 'g');
-/** Longer than a thumbprint, which may start the same way by chance. */
-const CREDENTIAL = /^kt_([\w-]{41,44})/;
+const HIDDEN = '[hidden]';
 const CREDENTIAL_LENGTH = 43;
 const UUID = /[\da-f]{8}(-[\da-f]{4}){3}-/i;
 
-function runOf(letters: string, gap: string): RegExp {
-  return new RegExp(`[${letters}]+(?:(?:${gap})+[${letters}]+)*`, 'y');
+const WRITTEN_BREAK = String.raw`\\[rn]|\\u000[ad]|%0[AaDd]|\\(?=[\r\n])|\u0085`;
+const SEPARATOR = String.raw`[\s>]|${WRITTEN_BREAK}`;
+/** As a terminal, a mail program or an encoder breaks a long line. */
+const BREAK = String.raw`(?=[ \t]*(?:[\r\n\u2028\u2029]|${WRITTEN_BREAK}))(?:${SEPARATOR})+`;
+/** A shell or a form field turns a line break into a space. Prose has no words so long. */
+const GAP = String.raw`${BREAK}|[ \t]+(?=[\w.+/-]{16})`;
+const GAPS = new RegExp(GAP, 'g');
+const IN_PIECES = new RegExp(String.raw`^kt_((?:(?:${GAP})?[\w-]){${CREDENTIAL_LENGTH}})(?![\w-])`);
+
+function runOf(letters: string): RegExp {
+  return new RegExp(`[${letters}]+(?:(?:${GAP})[${letters}]+)*`, 'y');
 }
 
+const BASE64 = runOf(String.raw`A-Za-z\d+/=`);
+const BASE64URL = runOf(String.raw`\w.-`);
+
 function unbroken(text: string, at: number): string {
-  return text.slice(at, at + 200).replace(BREAKS, '');
+  return text.slice(at, at + 200).replace(GAPS, '');
 }
 
 /** Of base64 in either alphabet. */
@@ -51,36 +58,41 @@ function decodedStart(text: string, at: number, length: number): string {
 /** Two signs of three will do, since it may be glued to other text or lack its last letter. */
 function isCredential(text: string, at: number): boolean {
   const startsWord = !/[a-z\d]/i.test(text[at - 1] ?? '');
-  const joined = text.slice(at, at + 200).replace(LINE_BREAKS, '');
-  return [text.slice(at, at + 50), joined].some((candidate) => {
-    const body = CREDENTIAL.exec(candidate)?.[1];
-    if (body === undefined || UUID.test(body)) return false;
-    const mixesCase = /[a-z]/.test(body) && /[A-Z]/.test(body);
-    return Number(startsWord) + Number(mixesCase) + Number(body.length === CREDENTIAL_LENGTH) >= 2;
-  });
+  const start = text.slice(at, at + 200);
+  // Longer than a thumbprint, which may start the same way by chance. In pieces, one must end at its very length.
+  const body = (/^kt_([\w-]{41,44})/.exec(start) ?? IN_PIECES.exec(start))?.[1]?.replace(GAPS, '');
+  if (body === undefined || UUID.test(body)) return false;
+  const mixesCase = /[a-z]/.test(body) && /[A-Z]/.test(body);
+  return Number(startsWord) + Number(mixesCase) + Number(body.length === CREDENTIAL_LENGTH) >= 2;
 }
 
-const BASE64 = runOf(String.raw`A-Za-z\d+/=`, BREAK_OR_SPACE);
+const JWK_MEMBER = String.raw`["'](?:${PRIVATE_MEMBERS.join('|')})\\{0,3}["']`;
 
 const SHAPES: Shape[] = [
-  { kind: 'a credential', start: /kt_/g, fits: isCredential, whole: runOf(String.raw`\w.-`, BREAK) },
+  { kind: CREDENTIAL, start: /kt_/g, fits: isCredential, whole: BASE64URL },
   {
-    kind: 'a JWT',
+    kind: CREDENTIAL,
+    start: /(?<=[Bb]asic )[A-Za-z\d+/]{60}/g,
+    fits: (text, at) => decodedStart(text, at, 200).includes(':kt_'),
+    whole: BASE64,
+  },
+  {
+    kind: JWT,
     start: /eyJ/g,
     // A JWT's header decodes to JSON, and a word such as "surveyJune…" to noise.
     fits: (text, at) => /^\{"[\t\n\r\x20-\x7e]{10}$/.test(decodedStart(text, at, 16)),
-    whole: runOf(String.raw`\w.-`, BREAK_OR_SPACE),
+    whole: BASE64URL,
   },
   {
     kind: PRIVATE_KEY,
-    start: /-----BEGIN [A-Z\d ]{0,30}PRIVATE KEY/g,
+    start: /-----BEGIN[A-Z\d %+]{1,40}PRIVATE(?:[ +]|%20)KEY/g,
     // Messages name the first line alone.
-    fits: (text, at) => /[A-Za-z\d+/]{32}/.test(text.slice(at, at + 300)),
-    whole: /[^]*?(?:-----END [A-Z\d ]*-*|$)/y,
+    fits: (text, at) => /[A-Za-z\d+/%]{32}/.test(text.slice(at + 30, at + 300)),
+    whole: /[^]*?(?:-----END[A-Z\d %+]*-*|$)/y,
   },
   {
     kind: PRIVATE_KEY,
-    start: /(?<![A-Za-z\d+/])M[A-Za-z\d+/]{31}/g,
+    start: /(?<![A-Za-z\d+/])M[C-I][A-Za-z\d+/]{30}/g,
     fits: (text, at) => isBarePrivateKey(unbroken(text, at)),
     whole: BASE64,
   },
@@ -94,25 +106,25 @@ const SHAPES: Shape[] = [
   },
   {
     kind: PRIVATE_KEY,
-    start: new RegExp(
-      String.raw`(?<=["'](?:${PRIVATE_MEMBERS.join('|')})\\?["']\s{0,9}:\s{0,9}\\?["'])[\w-]{40}`,
-      'g',
-    ),
-    whole: runOf(String.raw`\w-`, BREAK),
+    start: new RegExp(String.raw`(?<=${JWK_MEMBER}\s{0,9}:\s{0,9}\\?["'])[\w-]{40}`, 'g'),
+    whole: BASE64URL,
   },
   // A PIN may hold a space or a semicolon.
-  { kind: 'a PIN', start: /(?<=pin-value(?:=|%3D))[^&\r\n]/gi, whole: /[^&\r\n]+/y },
+  { kind: 'a PIN', start: /(?<=(?:pin-value|PIN-VALUE)(?:=|%3[Dd]))[^&\r\n]/g, whole: /[^&\r\n]+/y },
+  { kind: 'a password', start: /(?<=[?& ]password=)[^&\s*]/g, whole: /[^&\s]+/y },
   // Digits and then a path are a port, and stars are a password that is already hidden.
   {
     kind: 'a password',
-    start: /(?<=:\/\/[^\s:/@]{0,128}:)(?!\d+[/?#]|\*+@)\S{1,256}@/g,
+    start: /(?<=:\/\/[^\s:/@[]{0,128}:)(?!\d+[/?#]|\*+@)\S{1,256}@/g,
     whole: /\S{1,256}(?=@)/y,
   },
 ];
 
 /** Every shape has one of these, also once it is written as JSON. Most texts have none, and are spared the search. */
-const HINT =
-  /kt_|eyJ|PRIVATE KEY|M[A-Za-z\d+/]{31}|b3Blbn|LS0tLS|[Pp][Ii][Nn]-|:\/\/[^\s:/@]{0,128}:|["'](?:[dpqk]|d[pq]|qi|priv)\\*["']/;
+const HINT = new RegExp(
+  String.raw`kt_|[Bb]asic |eyJ|PRIVATE|M[C-I][A-Za-z\d+/]{30}|b3Blbn|LS0tLS|${JWK_MEMBER}` +
+    String.raw`|pin-|PIN-|password=|://[^\s:/@]{0,128}:`,
+);
 
 export function mayHoldSecret(text: string): boolean {
   return HINT.test(text);
@@ -129,7 +141,7 @@ export function secretsIn(text: string): Secret[] {
       const found = shape.fits?.(text, at) === false ? undefined : whole.exec(text)?.[0];
       start.lastIndex = at + (found?.length ?? 1);
       // JSON in base64 that has no second part is no JWT.
-      if (found === undefined || (kind === 'a JWT' && !found.includes('.'))) continue;
+      if (found === undefined || (kind === JWT && !found.includes('.'))) continue;
       if (!text.startsWith(HIDDEN, at)) secrets.push({ kind, start: at, end: at + found.length });
     }
   }

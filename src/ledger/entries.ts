@@ -5,7 +5,7 @@ import type { Payload, RecordedClaims } from '../core/jwt/claims.js';
 import type { Key, KeySet } from '../core/keys/ring.js';
 import type { Entry, NewEntry } from '../core/ledger/entry.js';
 import { repeatedSpan } from '../core/ledger/unrecorded.js';
-import { secretsIn } from '../core/secrets.js';
+import { CREDENTIAL, secretsIn, type Secret } from '../core/secrets.js';
 import { isUuid } from '../core/uuid.js';
 
 /** Three bytes each at most, which an entry of a PostgreSQL index holds. */
@@ -16,15 +16,20 @@ const UNFIT = /\0|\p{Cs}|kt_[\w-]{43}|\beyJ[\w-]{8,}\.eyJ/u;
 const KEPT_END = /…sha256:[\da-f]{64}$/;
 const MOST_AUDIENCES = 16;
 
+/** Whether it is a mere name that resembles a credential. `UNFIT` knows a real one in one piece. */
+function mayBeName(text: string, { kind, start, end }: Secret): boolean {
+  return kind === CREDENTIAL && /^kt_[\w.-]*$/.test(text.slice(start, end));
+}
+
 /**
  * Text as the ledger keeps and compares it. What a database cannot index or store, or should not, is cut short and
  * ends in its hash. That form is kept as it is, so a search finds a row by either. Lookups depend on this rule, which
- * makes it part of the stored format: a text that is newly taken for a secret no longer finds its earlier rows.
+ * makes it part of the stored format: it may come to cover more secrets, but never an honest text.
  */
 export function keptText(text: string): string {
   const head = text.slice(0, LONGEST_TEXT);
   // The hash at the end of a kept text would pass for the secret whose place it takes.
-  const secret = secretsIn(head.replace(KEPT_END, ''))[0];
+  const secret = secretsIn(head.replace(KEPT_END, '')).find((each) => !mayBeName(head, each));
   const cutAt = Math.min(UNFIT.exec(head)?.index ?? Infinity, secret?.start ?? Infinity);
   if (cutAt === Infinity && text.length <= LONGEST_TEXT) return text;
   const start = text.slice(0, Math.min(SHOWN_START, cutAt));

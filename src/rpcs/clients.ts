@@ -4,7 +4,7 @@ import { invalid } from '../core/errors.js';
 import type { JsonObject } from '../core/json.js';
 import { checkPageRequest } from '../core/paging.js';
 import { LIMITS, NO_LIMITS, type Policy } from '../core/callers/policy.js';
-import { policyWarnings } from '../core/callers/policy-warnings.js';
+import { pathsWarning, policyWarnings } from '../core/callers/policy-warnings.js';
 import {
   ClientSchema,
   ClientService,
@@ -136,6 +136,7 @@ export function clientRpcs({ store, mirror, clients }: Parts): Rpc[] {
   const warnOfPolicy = (client: Client, call: Call): void => {
     const keySets = mirror.liveViews().map(({ ring }) => ring.set.name);
     for (const warning of policyWarnings(client, keySets)) call.warn(warning);
+    if (!mirror.shared.upgradeFinished) call.warn(pathsWarning(client));
   };
 
   return implement(ClientService, {

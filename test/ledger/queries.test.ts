@@ -111,7 +111,16 @@ test.each(['SQLite', 'PostgreSQL'])('%s finds, counts and revokes the rows that 
 });
 
 test('text is kept in the form that stored rows have, and that form stays as it is', () => {
-  for (const whole of ['', 'a\nb', '😀', 'x'.repeat(512), 'kt_short', 'surveyJune2030.eyJ'])
+  for (const whole of [
+    '',
+    'a\nb',
+    '😀',
+    'x'.repeat(512),
+    'kt_short',
+    'surveyJune2030.eyJ',
+    'https://[2001:db8::1]/@ann',
+    'kt_Production_Payments_Service_Signing_Client',
+  ])
     expect(keptText(whole)).toBe(whole);
   for (const [text, start] of [
     ['x'.repeat(513), 'x'.repeat(100)],

@@ -23,6 +23,11 @@ const broken = (text: string, width: number, gap: string) =>
 const SECRETS: [string, string, string][] = [
   ['a credential', credential, credential.slice(-16)],
   ['a credential over two lines', broken(credential, 30, '\n'), credential.slice(-16)],
+  ['a credential split by a space', broken(credential, 23, ' '), credential.slice(-16)],
+  ['a credential for Basic', `Basic ${btoa(`a:${credential}`)}`, btoa(`a:${credential}`).slice(20, 40)],
+  ['a JWT continued with backslashes', broken(jwt, 32, '\\\n'), jwt.slice(96, 128)],
+  ['a PEM from a URL', encodeURIComponent(pem), encodeURIComponent(pem).slice(110, 130)],
+  ['a password in a query', 'postgres://db.example/keyturn?password=hunter3-pw', 'hunter3-pw'],
   ['a JWT', jwt, signature.slice(0, 16)],
   ['a JWT in lines', broken(jwt, 32, '\r\n'), jwt.slice(96, 128)],
   ['a JWT broken at its dots', jwt.replaceAll('.', '\n  .'), signature.slice(0, 16)],
@@ -126,6 +131,7 @@ test('texts that only resemble a secret are left alone', () => {
   });
   for (const text of [
     'https://id.example:8443/users/ann@example.com',
+    'https://[2001:db8::1]/@ann',
     'repo:shop/cart:ref:refs/heads/main@v1',
     'give pin-source, not pin-value',
     'it should have a line -----BEGIN PRIVATE KEY-----',
@@ -150,6 +156,17 @@ test('a JWT is hidden wherever and however it is broken, and hiding twice change
     },
   );
   fc.assert(property, { seed: 19 });
+});
+
+// A pattern that backtracks would not end within the life of the machine.
+test('no text makes the search go on for ever', () => {
+  const starts = [jwt.slice(0, 20), 'kt_', credential, der.slice(0, 64), '"d":"', 'a://b:', pem.slice(0, 92)];
+  for (const start of starts) {
+    for (const piece of ['\n', ' \n', '\r\n', '%0A', '\\n', '\\\n', ' ', 'a\n', 'a ', '\n>', start]) {
+      const text = `${start}${piece.repeat(2000)}!`;
+      expect(redact(`before ${text}`)).toMatch(/^before /);
+    }
+  }
 });
 
 const hex = (text: string) => Buffer.from(text, 'hex').toString('base64url');

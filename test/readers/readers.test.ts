@@ -178,6 +178,7 @@ test.each<[object | null, string, string]>([
     `"${name}":1`,
     'could be read as',
   ]),
+  [null, '"__proto__":{"__proto__":{"sub":"root"}}', 'could be read as'],
   [ROLES, '"Realm_Access":{"roles":["user"]}', 'could be read as'],
   [ROLES, '"realm_access":{"ROLES":["user"]}', 'could be read as'],
   [ROLES, '"realm_access":[{"roles":"admin"}]', 'holds "admin"'],
@@ -233,7 +234,7 @@ test('an escape that no encoder writes is refused wherever something is checked,
   for (const members of [raw`"sub":"\u0072oot"`, raw`"role":"a\u002db"`])
     expect(await answer(`"mode":"read-only",${members}`)).toContain('needless escape');
   expect(await answer(raw`"mode":"read\u002donly"`)).toContain('the value of "mode" has a needless escape');
-  const honest = raw`"mode":"read-only","iss":"https:\/\/a.example","sub":"Zo\u00eb\u0026","free":"\u0041"`;
+  const honest = raw`"mode":"read-only","iss":"https:\/\/a.example","sub":"Zo\u00eb\u00a0\u0026","free":"\u0041"`;
   expect(await answer(honest, raw`{"alg":"ES256","typ":"at\u002Bjwt"}`)).toBe('signed');
   for (const [header, message] of [
     [raw`{"alg":"ES256","kid\u0000":"other"}`, 'control character'],

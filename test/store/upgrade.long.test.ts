@@ -4,7 +4,7 @@ import pg from 'pg';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { commandsFor } from '../cli/support.js';
 import { newClient, recordingSet, startVerifying, verdict } from '../ledger/support.js';
-import { ADMIN, refusal } from '../lifecycle/support.js';
+import { ADMIN, WARNING, refusal } from '../lifecycle/support.js';
 import { keyturn } from '../support/cli.js';
 import { Postgres } from '../support/postgres.js';
 import { TestServer, deploy, type Deployment } from '../support/server.js';
@@ -49,6 +49,10 @@ test('on PostgreSQL, new features wait for the second step, and that for every o
   expect((await commandsFor(server).cli(['status'])).stdout).toContain('keyturn upgrade finish');
   expect(await useTypes(server)).toMatchObject(STEP_2);
   expect(await server.rest('POST', `${ADMIN}/jwts/revoke`, { sub: 'a', jti: 'b' })).toMatchObject(STEP_2);
+  const nested = await server.rest('PATCH', `${ADMIN}/clients/shop`, {
+    policy: { claim_values: { 'a.b': ['c'] } },
+  });
+  expect(nested.headers.get(WARNING)).toContain('limits nothing nested');
   await server.admin('PATCH', 'clients/shop', { policy: { rate_limit: 5, types: [] } });
   expect((await raw(url, "select policy from clients where name = 'shop'"))[0].policy).not.toContain('types');
 

@@ -31,6 +31,13 @@ function syntaxWarning({ policy }: ClientProfile): string | undefined {
   return `policy.claim_values limits ${quoteSome(odd)} only as written; name a nested claim by a path such as realm_access.roles`;
 }
 
+/** It cannot be refused, since the release before takes such a name too, and limits the claim that has it. */
+export function pathsWarning({ policy }: ClientProfile): string | undefined {
+  const paths = Object.keys(policy?.claimValues ?? {}).filter((name) => name.includes('.'));
+  if (paths.length === 0) return undefined;
+  return `until the upgrade is finished, an older replica reads ${quoteSome(paths)} in policy.claim_values as a name alone, and limits nothing nested`;
+}
+
 /** `keySets` are the names of those that exist. */
 export function policyWarnings(client: ClientProfile, keySets: string[]): (string | undefined)[] {
   return [scopeWarning(client), missingSetsWarning(client, keySets), syntaxWarning(client)];

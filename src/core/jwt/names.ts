@@ -30,6 +30,12 @@ export function fold(name: string): string {
   return name.toLowerCase().replaceAll('i\u0307', 'i').toUpperCase();
 }
 
+function parentOf(members: JsonObject): JsonObject | undefined {
+  return Object.hasOwn(members, '__proto__') && isJsonObject(members.__proto__)
+    ? members.__proto__
+    : undefined;
+}
+
 /** Names that every verifier must find where Keyturn finds them. Their values have no members. */
 export class CheckedNames {
   private readonly exact: Set<string>;
@@ -49,12 +55,11 @@ export class CheckedNames {
       const name = this.exact.has(member) ? undefined : this.byFolding.get(fold(member));
       if (name !== undefined) return [member, name];
     }
-    const inherited = Object.hasOwn(members, '__proto__') ? members.__proto__ : undefined;
-    if (!isJsonObject(inherited)) return undefined;
-    const name = [...this.exact].find(
-      (each) => Object.hasOwn(inherited, each) && !Object.hasOwn(members, each),
-    );
-    return name === undefined ? undefined : [`__proto__.${name}`, name];
+    for (let parent = parentOf(members); parent; parent = parentOf(parent)) {
+      for (const name of this.exact)
+        if (Object.hasOwn(parent, name) && !Object.hasOwn(members, name)) return [`__proto__.${name}`, name];
+    }
+    return undefined;
   }
 }
 

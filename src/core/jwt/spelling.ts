@@ -14,8 +14,8 @@ export type Stake = 'fixed' | 'checked' | undefined;
 const READABLE_DEPTH = 20;
 const ESCAPE = /\\(?:u(....)|.)/g;
 const NEVER_ESCAPED = /[\w .:-]/;
-/** HAProxy makes one byte of each, so that it reads two characters as the UTF-8 of a third. */
-const ESCAPED_BYTES = /\\u00[c-f].\\u00[89ab]/i;
+/** HAProxy makes one byte of each, so that it reads several characters as the UTF-8 of another. */
+const ESCAPED_BYTES = /\\u00(?:[cd].|e.\\u00[89ab].|f.(?:\\u00[89ab].){2})\\u00[89ab]/i;
 const COLON = /\s*:/y;
 const NUMBER = /[\d.]+(?:e([+-]?\d+))?/iy;
 
