@@ -1,3 +1,4 @@
+import { hash } from 'node:crypto';
 import type { Call } from '../callers/caller.js';
 import { allowsKeySet } from '../core/callers/policy.js';
 import { isPublished, type Key, type KeySet } from '../core/keys/ring.js';
@@ -19,6 +20,7 @@ export interface Match extends Held {
 
 /** How many keys are tried on a JWT that names none. */
 const MOST_TRIES = 100;
+const MOST_REMEMBERED = 20_000;
 
 /** A `jws` set signs any bytes, so what looks like its JWT has passed none of the rules. */
 function vouchesFor(set: KeySet, { caller }: Call): boolean {
@@ -29,6 +31,8 @@ function vouchesFor(set: KeySet, { caller }: Call): boolean {
 export class KeyFinder {
   private byKid: Map<string, Held> | undefined;
   private readonly checks = new WeakMap<Key, SignatureCheck>();
+  /** Hashes of good signatures, as a gateway asks about one JWT many times. No verdict is kept, so none goes stale. */
+  private readonly remembered = new Set<string>();
 
   constructor(
     private readonly mirror: Mirror,
@@ -87,9 +91,14 @@ export class KeyFinder {
   ): boolean | Promise<boolean> {
     if (alg !== key.algorithm) return false;
     return call.ticket.pace.run(() => {
+      const digest = hash('sha256', `${key.id}.${signingInput}.${signature.toString('hex')}`, 'base64');
+      if (this.remembered.has(digest)) return true;
       const check = this.checks.get(key) ?? signatureCheck(key.algorithm, key.publicKey);
       this.checks.set(key, check);
-      return check(Buffer.from(signingInput), signature);
+      if (!check(Buffer.from(signingInput), signature)) return false;
+      if (this.remembered.size >= MOST_REMEMBERED) this.remembered.clear();
+      this.remembered.add(digest);
+      return true;
     });
   }
 }

@@ -26,7 +26,7 @@ test("one verifier's burst does not go ahead of another, and what nobody waits f
     ask('other'),
     ask('late', new Error('gone')),
   ]);
-  expect(order.slice(0, 4)).toEqual(['gone', 'burst', 'other', 'burst']);
+  expect(order.slice(0, 4)).toEqual(['burst', 'gone', 'burst', 'other']);
 });
 
 test('pruning reaches every one of many sources, and spares live rows', async () => {

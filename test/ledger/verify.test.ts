@@ -45,6 +45,7 @@ describe('Verify', () => {
       expect(await verdict(server, token)).toBe('valid');
       for (const signature of [other.token.split('.')[2], '', 'AAAA', 'A'.repeat(8000)])
         expect(await verdict(server, `${inputOf(token)}.${signature}`)).toBe('bad_signature');
+      expect(await verdict(server, `${inputOf(other.token)}.${token.split('.')[2]}`)).toBe('bad_signature');
     },
   );
 

@@ -1,4 +1,3 @@
-import { setImmediate } from 'node:timers/promises';
 import { Worker } from 'node:worker_threads';
 import { unavailable } from '../../core/errors.js';
 import { FairQueue } from '../../core/fair-queue.js';
@@ -72,8 +71,6 @@ export class LedgerThread {
   private async answerAll(): Promise<void> {
     this.reading = true;
     while (this.asked.size > 0) {
-      // Calls that have arrived together are asked together.
-      await setImmediate();
       const group = this.takeAsked(GROUP_QUESTIONS);
       if (group.length === 0) continue;
       try {
