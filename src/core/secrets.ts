@@ -1,6 +1,3 @@
-import type { Json } from './json.js';
-import { PRIVATE_MEMBERS, isBarePrivateKey } from './keys/public-text.js';
-
 // Secrets get pasted into the wrong field. This file is the one place that recognises them, for the log, for messages
 // and for all that is stored. Names that only look a little like one must stay legible. Strangers choose the text, so
 // no pattern here may match one stretch of it in two ways.
@@ -64,6 +61,17 @@ function isCredential(text: string, at: number): boolean {
   if (body === undefined || UUID.test(body)) return false;
   const mixesCase = /[a-z]/.test(body) && /[A-Z]/.test(body);
   return Number(startsWord) + Number(mixesCase) + Number(body.length === CREDENTIAL_LENGTH) >= 2;
+}
+
+export const PRIVATE_MEMBERS = ['d', 'p', 'q', 'dp', 'dq', 'qi', 'oth', 'k', 'priv'];
+
+/** PKCS#8, PKCS#1 and SEC1 all start with a sequence whose first member is the version, 0 or 1. */
+export function isBarePrivateKey(text: string): boolean {
+  const start = /^\s*(M[A-Za-z\d+/]{11})[A-Za-z\d+/=\s]{48}/.exec(text)?.[1];
+  if (!start) return false;
+  const [, length = 0, ...rest] = Array.from(atob(start), (byte) => byte.charCodeAt(0));
+  const [tag, size, version = 2] = rest.slice(length < 0x80 ? 0 : length - 0x80);
+  return tag === 2 && size === 1 && version < 2;
 }
 
 const JWK_MEMBER = String.raw`["'](?:${PRIVATE_MEMBERS.join('|')})\\{0,3}["']`;
@@ -166,9 +174,9 @@ function isPrivateMember(owner: object, name: string): boolean {
   return 'kty' in owner && PRIVATE_MEMBERS.includes(name);
 }
 
-/** Names too. */
-export function redactJson<Value extends Json>(value: Value): Value;
-export function redactJson(value: Json): Json {
+/** For a value that JSON can hold. Names are redacted too. */
+export function redactJson<Value>(value: Value): Value;
+export function redactJson(value: unknown): unknown {
   if (typeof value === 'string') return redact(value);
   if (Array.isArray(value)) return value.map(redactJson);
   if (typeof value !== 'object' || value === null) return value;

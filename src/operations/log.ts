@@ -1,4 +1,3 @@
-import type { Json } from '../core/json.js';
 import type { LogFields, SigningLog } from '../core/log.js';
 import { mayHoldSecret, redactJson } from '../core/secrets.js';
 import { printable } from '../core/text.js';
@@ -6,9 +5,9 @@ import { LogWriter } from './log-writer.js';
 
 function membersOf(fields: LogFields): string {
   const json = JSON.stringify(fields);
-  return printable(mayHoldSecret(json) ? JSON.stringify(redactJson(JSON.parse(json) as Json)) : json).slice(
-    1,
-  );
+  return printable(
+    mayHoldSecret(json) ? JSON.stringify(redactJson(JSON.parse(json) as unknown)) : json,
+  ).slice(1);
 }
 
 /** JSON lines on standard output. */

@@ -5,10 +5,9 @@ import { LedgerService } from '../../src/gen/keyturn/v1/ledger_pb.js';
 import { Store } from '../../src/store/store.js';
 import { ADMIN, WARNING, refusal } from '../lifecycle/support.js';
 import { scrape } from '../ops/scrape.js';
-import { FaultModule } from '../support/fault-module.js';
+import type { FaultModule } from '../support/fault-module.js';
 import { grpcClient } from '../support/grpc.js';
-import { Postgres } from '../support/postgres.js';
-import { deploy, type TestServer } from '../support/server.js';
+import type { TestServer } from '../support/server.js';
 import {
   encode,
   forge,
@@ -19,7 +18,7 @@ import {
   newClient,
   recordingSet,
   revoke,
-  startVerifying,
+  startRecording,
   twinOf,
   unique,
   verdict,
@@ -32,10 +31,7 @@ describe.each(['SQLite', 'PostgreSQL'])('on %s', (kind) => {
   let main: Awaited<ReturnType<typeof recordingSet>>;
 
   beforeAll(async () => {
-    const deployment = await deploy(kind === 'SQLite' ? {} : { database: (await Postgres.create()).url() });
-    faults = new FaultModule(deployment.token);
-    server = await startVerifying({ deployment: { ...deployment, token: faults } });
-    main = await recordingSet(server);
+    ({ server, faults, main } = await startRecording(kind));
   });
 
   test('a JWT has its row by the time it arrives, and the row holds no other claim', async () => {

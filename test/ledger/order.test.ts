@@ -2,9 +2,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { decodeJwt } from 'jose';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { ADMIN, WARNING } from '../lifecycle/support.js';
-import { FaultModule } from '../support/fault-module.js';
-import { Postgres } from '../support/postgres.js';
-import { deploy, type TestServer } from '../support/server.js';
+import type { FaultModule } from '../support/fault-module.js';
+import type { TestServer } from '../support/server.js';
 import {
   encode,
   inSeconds,
@@ -13,7 +12,7 @@ import {
   newClient,
   recordingSet,
   revoke,
-  startVerifying,
+  startRecording,
   unique,
   verdict,
 } from './support.js';
@@ -26,10 +25,7 @@ describe.each(['SQLite', 'PostgreSQL'])('on %s', (kind) => {
   let main: Awaited<ReturnType<typeof recordingSet>>;
 
   beforeAll(async () => {
-    const deployment = await deploy(kind === 'SQLite' ? {} : { database: (await Postgres.create()).url() });
-    faults = new FaultModule(deployment.token);
-    server = await startVerifying({ deployment: { ...deployment, token: faults } });
-    main = await recordingSet(server);
+    ({ server, faults, main } = await startRecording(kind));
   });
 
   const signJws = async (key_set: string, signing_input: string) =>

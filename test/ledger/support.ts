@@ -2,7 +2,9 @@ import { hash, randomUUID } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { decodeJwt } from 'jose';
 import { saved } from '../support/cleanup.js';
-import { startServer, type TestServer } from '../support/server.js';
+import { FaultModule } from '../support/fault-module.js';
+import { Postgres } from '../support/postgres.js';
+import { deploy, startServer, type TestServer } from '../support/server.js';
 import { pkcs11Tool } from '../support/token-tools.js';
 import { TestSet } from '../lifecycle/support.js';
 
@@ -84,4 +86,12 @@ export function twinOf(jwt: string) {
   const signature = Buffer.from(jwt.split('.')[2]!, 'base64url').toString('hex');
   const s = (P256_ORDER - BigInt(`0x${signature.slice(64)}`)).toString(16).padStart(64, '0');
   return `${inputOf(jwt)}.${Buffer.from(signature.slice(0, 64) + s, 'hex').toString('base64url')}`;
+}
+
+/** On that kind of database, with a token that can be held up and a set that records. */
+export async function startRecording(kind: string) {
+  const deployment = await deploy(kind === 'SQLite' ? {} : { database: (await Postgres.create()).url() });
+  const faults = new FaultModule(deployment.token);
+  const server = await startVerifying({ deployment: { ...deployment, token: faults } });
+  return { server, faults, main: await recordingSet(server) };
 }

@@ -2,7 +2,7 @@ import { createPrivateKey } from 'node:crypto';
 import { Command, Option } from 'commander';
 import { algorithmFor, thumbprint } from '../../core/keys/jwk.js';
 import { checkStrength } from '../../hsm/strength.js';
-import { isBarePrivateKey } from '../../core/keys/public-text.js';
+import { isBarePrivateKey } from '../../core/secrets.js';
 import { NO_LOG } from '../../core/log.js';
 import { checkIdentifier, printable } from '../../core/text.js';
 import { parseObjectId } from '../../hsm/key-names.js';

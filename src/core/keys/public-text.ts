@@ -1,18 +1,8 @@
 import { invalid } from '../errors.js';
 import type { JsonObject } from '../json.js';
+import { PRIVATE_MEMBERS, isBarePrivateKey } from '../secrets.js';
 
 // A private key must not cross the API, so the command line and the console refuse one as the server does.
-
-export const PRIVATE_MEMBERS = ['d', 'p', 'q', 'dp', 'dq', 'qi', 'oth', 'k', 'priv'];
-
-/** PKCS#8, PKCS#1 and SEC1 all start with a sequence whose first member is the version, 0 or 1. */
-export function isBarePrivateKey(text: string): boolean {
-  const start = /^\s*(M[A-Za-z\d+/]{11})[A-Za-z\d+/=\s]{48}/.exec(text)?.[1];
-  if (!start) return false;
-  const [, length = 0, ...rest] = Array.from(atob(start), (byte) => byte.charCodeAt(0));
-  const [tag, size, version = 2] = rest.slice(length < 0x80 ? 0 : length - 0x80);
-  return tag === 2 && size === 1 && version < 2;
-}
 
 /** `given` is PEM or a JWK. */
 export function checkPublic<Given extends string | JsonObject>(what: string, given: Given): Given {
