@@ -178,7 +178,7 @@ function isPrivateMember(owner: object, name: string): boolean {
 export function redactJson<Value>(value: Value): Value;
 export function redactJson(value: unknown): unknown {
   if (typeof value === 'string') return redact(value);
-  if (Array.isArray(value)) return value.map(redactJson);
+  if (Array.isArray(value)) return value.map(redactJson<unknown>);
   if (typeof value !== 'object' || value === null) return value;
   return Object.fromEntries(
     Object.entries(value).map(([name, member]) => [
