@@ -1,6 +1,6 @@
 import type { KeySpec } from '../core/keys/algorithms.js';
 import type { Log } from '../core/log.js';
-import { Turns } from '../core/turns.js';
+import { Semaphore } from '../core/semaphore.js';
 import { KeyHandles } from './key-handles.js';
 import { Dispatcher, type Waiter } from './dispatcher.js';
 import type { HsmOptions } from './options.js';
@@ -44,7 +44,7 @@ export class Hsm {
   private readonly dispatcher: Dispatcher;
   private readonly restarter: Restarter;
   /** The manager thread answers in order, so work that callers can pile up waits here, where a new key can pass it. */
-  private readonly chores = new Turns(4);
+  private readonly chores = new Semaphore(4);
 
   constructor(
     readonly options: HsmOptions,
@@ -95,7 +95,7 @@ export class Hsm {
 
   /** Has the key sign, and verifies the signature under its public key. */
   prove(key: HsmKey): Promise<void> {
-    return this.chores.take(() => this.proveFirst(key));
+    return this.chores.run(() => this.proveFirst(key));
   }
 
   /** As `prove`, ahead of the chores that wait. For a key that a set may be unable to sign without. */
@@ -119,21 +119,21 @@ export class Hsm {
   }
 
   inspect(name: Partial<ObjectName>): Promise<FoundPair> {
-    return this.chores.take(() => this.manage('inspect', name));
+    return this.chores.run(() => this.manage('inspect', name));
   }
 
   list(name: Partial<ObjectName> = {}): Promise<PairSummary[]> {
-    return this.chores.take(() => this.manage('list', name));
+    return this.chores.run(() => this.manage('list', name));
   }
 
   /** Returns whether a private key had that name. Fails if one has the id under another label. */
   destroy({ objectId, objectLabel }: ObjectName): Promise<boolean> {
-    return this.chores.take(() => this.manage('destroy', { objectId, objectLabel }));
+    return this.chores.run(() => this.manage('destroy', { objectId, objectLabel }));
   }
 
   /** Destroys whatever a generation that asked for this name has made. Returns whether there was anything. */
   discard(asked: ObjectName): Promise<boolean> {
-    return this.chores.take(() => this.manage('discard', asked));
+    return this.chores.run(() => this.manage('discard', asked));
   }
 
   /** Calls that are in the token get `patience` milliseconds to end. */

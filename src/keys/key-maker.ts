@@ -6,7 +6,7 @@ import { addPending, checkRoom } from '../core/keys/lifecycle.js';
 import type { Key, KeyPair, Ring } from '../core/keys/ring.js';
 import type { Settings } from '../core/keys/settings.js';
 import type { Moment } from '../core/clock.js';
-import { Turns } from '../core/turns.js';
+import { Semaphore } from '../core/semaphore.js';
 import { objectNameFor, type Hsm } from '../hsm/hsm.js';
 import type { Editor } from '../state/editor.js';
 import { firstCertificate } from './first-certificate.js';
@@ -39,7 +39,7 @@ export function keyIn(ring: Ring, id: string): Key | undefined {
 /** Generates keys, each under an intent. */
 export class KeyMaker {
   /** One at a time, as in the token, so that each order sees the key of the one before. */
-  private readonly turns = new Turns(1);
+  private readonly oneAtATime = new Semaphore(1);
 
   constructor(
     private readonly editor: Editor,
@@ -53,7 +53,7 @@ export class KeyMaker {
       const settings = await this.begin(id, order);
       return settings && this.publish(await this.generate(id, order.spec, settings), order);
     };
-    return this.turns.take(() => this.intents.during(make), order.replaces);
+    return this.oneAtATime.run(() => this.intents.during(make), order.replaces);
   }
 
   /** Returns the set's settings, if the key is to be made. */

@@ -1,7 +1,7 @@
 import { performance, type EventLoopUtilization } from 'node:perf_hooks';
 import { setImmediate, setTimeout } from 'node:timers/promises';
 import { KeyturnError } from '../core/errors.js';
-import { Turns } from '../core/turns.js';
+import { Semaphore } from '../core/semaphore.js';
 
 /** Who wants a report. A call is one. */
 export interface Asker {
@@ -19,16 +19,16 @@ const LONGEST_REST_MS = 500;
 /** Runs reports, a few at a time, with their callers taking turns. */
 export class Lane {
   /** Only the first report of each caller waits for one of these. */
-  private readonly places: Turns;
-  private readonly lines = new Map<string, { length: number; turns: Turns }>();
+  private readonly places: Semaphore;
+  private readonly lines = new Map<string, { length: number; turns: Semaphore }>();
 
   constructor(width = LANE_WIDTH) {
-    this.places = new Turns(width);
+    this.places = new Semaphore(width);
   }
 
   async run<T>(asker: Asker, work: () => Promise<T>): Promise<T> {
     const { id } = asker.caller;
-    const line = this.lines.get(id) ?? { length: 0, turns: new Turns(1) };
+    const line = this.lines.get(id) ?? { length: 0, turns: new Semaphore(1) };
     if (line.length >= MOST_WAITING) {
       const message = `this client already has ${MOST_WAITING} readings open; wait for their answers`;
       throw new KeyturnError('resource_exhausted', message, 1);
@@ -48,7 +48,7 @@ export class Lane {
         await rest(before);
         if (--line.length === 0) this.lines.delete(id);
       };
-      void line.turns.take(() => this.places.take(turn));
+      void line.turns.run(() => this.places.run(turn));
     });
   }
 }

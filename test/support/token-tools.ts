@@ -1,6 +1,6 @@
 import type { KeyObject } from 'node:crypto';
 import { readFileSync } from 'node:fs';
-import { Turns } from '../../src/core/turns.js';
+import { Semaphore } from '../../src/core/semaphore.js';
 import type { SoftHsmToken } from '../../src/hsm/softhsm.js';
 import { saved } from './cleanup.js';
 import { run } from './cli.js';
@@ -11,7 +11,7 @@ export function pinOf({ uri }: SoftHsmToken) {
   return readFileSync(uri.pinFile, 'utf8').trim();
 }
 
-const logins = new Turns(1);
+const logins = new Semaphore(1);
 
 /**
  * Runs OpenSC's tool on the token. SoftHSM does not survive two logins at once, so runs take turns, and no server may
@@ -21,7 +21,7 @@ export async function pkcs11Tool(token: SoftHsmToken, ...args: string[]) {
   const { modulePath, attributes } = token.uri;
   const login = ['--module', modulePath, '--token-label', attributes.token!, '--login', '--pin', 'env:PIN'];
   const env = { ...token.env, PIN: pinOf(token) };
-  const { code, stdout, stderr } = await logins.take(() => run('pkcs11-tool', [...login, ...args], { env }));
+  const { code, stdout, stderr } = await logins.run(() => run('pkcs11-tool', [...login, ...args], { env }));
   if (code !== 0) throw new Error(`pkcs11-tool failed: ${stderr}`);
   return stdout;
 }
