@@ -1,5 +1,5 @@
 import { tailOf } from '../core/keys/publication.js';
-import { PUBLISHED_STATES, lacksCertificate, type KeyState } from '../core/keys/ring.js';
+import { PUBLISHED_STATES, lacksCertificate, type KeyState } from '../core/keys/model.js';
 import { SETTINGS, SETTING_NAMES, type Settings } from '../core/keys/settings.js';
 import { destructionAt, heirAmong, newKeysWait } from '../core/keys/timing.js';
 import { snakeCase } from '../core/text.js';

@@ -41,12 +41,12 @@ async function keepActiveKey(
   { mirror, editor, keys }: Service,
   algorithm: AlgorithmName | undefined,
 ): Promise<void> {
-  const { ring, active } = mirror.get(DEFAULT_SET);
+  const { set, active } = mirror.get(DEFAULT_SET);
   if (active && (algorithm ?? active.algorithm) === active.algorithm) return;
   // The key comes first, so that an algorithm that the token lacks is not remembered.
   const { key } = await keys.create(DEFAULT_SET, { algorithm }, AUTHOR);
   if (algorithm)
-    await editor.editRing(ring.set.id, AUTHOR, (current, moment) =>
+    await editor.editSet(set.id, AUTHOR, (current, moment) =>
       updateSet(current, { algorithm }, moment, { startedAt: 0, servedAt: 0 }),
     );
   await keys.activate(key.id, true, AUTHOR, () => undefined);

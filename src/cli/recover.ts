@@ -1,5 +1,5 @@
 import { Command } from 'commander';
-import { ringChanges, systemAuthor } from '../core/audit.js';
+import { keySetChanges, systemAuthor } from '../core/audit.js';
 import { rfc3339 } from '../core/clock.js';
 import { checkDuration, parseDuration } from '../core/duration.js';
 import { KeyturnError, failedPrecondition } from '../core/errors.js';
@@ -30,10 +30,10 @@ async function keepKey(transaction: Transaction, kid: string, seconds: number | 
   if (state === 'active' || state === 'pending') return `Key ${id} is ${state}, so it stays published.`;
   if (state !== 'retired') throw failedPrecondition(`key ${id} is ${state}, which is final`);
   const moment = { now: transaction.now, staleness: (await transaction.state()).longestStaleness ?? 0 };
-  const before = await transaction.ring(found.setId);
+  const before = await transaction.keySet(found.setId);
   const after = keepPublished(before, id, moment, seconds);
-  await transaction.saveRing(before, after);
-  await transaction.record(systemAuthor('recover', 'keep-key'), ringChanges(before, after, moment));
+  await transaction.saveSet(before, after);
+  await transaction.record(systemAuthor('recover', 'keep-key'), keySetChanges(before, after, moment));
   const until = after.keys.find((key) => key.id === id)?.publishedUntil ?? 0;
   return `Key ${id} stays published until ${rfc3339(until)}.`;
 }

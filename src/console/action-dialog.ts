@@ -4,7 +4,7 @@ import { ALGORITHM_NAMES } from '../core/keys/algorithms.js';
 import { ApiError } from './api.js';
 import { h, valueOf, type Child, type Tag } from './dom.js';
 import { planFor, type Action, type Plan } from './plans.js';
-import { loadRing, type Ring } from './ring.js';
+import { loadSnapshot, type Snapshot } from './snapshot.js';
 import type { Context } from './view.js';
 import { badge, button, field, note, option } from './widgets.js';
 
@@ -18,7 +18,7 @@ let opened = 0;
 export class ActionDialog {
   private readonly id = `dialog-${++opened}`;
   /** The set as it is now, once the plan that is shown no longer holds for it. */
-  private changed?: Ring;
+  private changed?: Snapshot;
   private reason = '';
   private algorithm = '';
 
@@ -28,7 +28,7 @@ export class ActionDialog {
   constructor(
     private readonly context: Context,
     private readonly action: Action,
-    private shown: Ring,
+    private shown: Snapshot,
     private readonly onClose: (outcome?: Outcome) => void,
   ) {}
 
@@ -38,9 +38,9 @@ export class ActionDialog {
   }
 
   /** Never swaps the text under the operator's hand: they ask for the new plan. */
-  observe(ring: Ring): void {
+  observe(snapshot: Snapshot): void {
     // The action's own effect is no news.
-    if (!this.busy) this.compare(ring);
+    if (!this.busy) this.compare(snapshot);
   }
 
   render(now: number): Tag {
@@ -139,9 +139,11 @@ export class ActionDialog {
     );
   }
 
-  private compare(ring: Ring): void {
-    const [before, after] = [this.shown, ring].map((each) => JSON.stringify(planFor(this.action, each, 0)));
-    if (this.changed || before !== after) this.changed = ring;
+  private compare(snapshot: Snapshot): void {
+    const [before, after] = [this.shown, snapshot].map((each) =>
+      JSON.stringify(planFor(this.action, each, 0)),
+    );
+    if (this.changed || before !== after) this.changed = snapshot;
   }
 
   private review(): void {
@@ -161,7 +163,7 @@ export class ActionDialog {
     redraw();
     try {
       await api.status();
-      this.compare(await loadRing(api, await api.get<KeySet>(`key-sets/${this.shown.set.name}`)));
+      this.compare(await loadSnapshot(api, await api.get<KeySet>(`key-sets/${this.shown.set.name}`)));
       if (!this.changed) {
         sent = true;
         const body = { ...call.body, reason: this.reason, algorithm: this.algorithm || undefined };

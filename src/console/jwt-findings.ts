@@ -1,7 +1,7 @@
 import type { Key } from '../api/resources.js';
 import { say, type Child } from './dom.js';
 import { timeIn, type Jwt, type Signature } from './jwt.js';
-import { RECENT_KEYS } from './ring.js';
+import { RECENT_KEYS } from './snapshot.js';
 import { timeOf } from './time.js';
 import { moment, shortKid, type Tone } from './widgets.js';
 

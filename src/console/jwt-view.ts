@@ -4,7 +4,7 @@ import { h, valueOf, type Child, type Tag } from './dom.js';
 import { findingsOf, verdictOf } from './jwt-findings.js';
 import { aboutRows, rowsOf } from './jwt-lookup.js';
 import { checkSignature, parseJwt, timeIn, type Jwt, type Members, type Signature } from './jwt.js';
-import { loadRing } from './ring.js';
+import { loadSnapshot } from './snapshot.js';
 import type { Context, Frame, View } from './view.js';
 import { button, card, empty, field, moment, note, table } from './widgets.js';
 
@@ -51,7 +51,7 @@ export class JwtView implements View {
 
   async load(sets: KeySet[]): Promise<() => void> {
     const keys: Key[] = [];
-    for (const set of sets) keys.push(...(await loadRing(this.context.api, set)).keys);
+    for (const set of sets) keys.push(...(await loadSnapshot(this.context.api, set)).keys);
     return () => {
       [this.keys, this.sets] = [keys, sets];
       void this.check();

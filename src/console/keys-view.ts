@@ -6,7 +6,7 @@ import { FormDialog, type Form } from './form-dialog.js';
 import { certificateForm, csrForm, publishForm } from './key-forms.js';
 import { keyTable } from './key-table.js';
 import type { Action } from './plans.js';
-import { dueTimes, loadRing, type Ring } from './ring.js';
+import { dueTimes, loadSnapshot, type Snapshot } from './snapshot.js';
 import { summary } from './summary.js';
 import { formatSetting, lengthOf } from './time.js';
 import { timeline } from './timeline.js';
@@ -49,7 +49,7 @@ function jwksAddress(name: string): Tag {
 export class KeysView implements View {
   readonly title: string;
   private sets?: KeySet[];
-  private loaded?: { ring: Ring; listed: Page<Key> };
+  private loaded?: { snapshot: Snapshot; listed: Page<Key> };
   private page = 1;
   private readonly expanded = new Set<string>();
   private dialog?: ActionDialog | FormDialog;
@@ -68,18 +68,18 @@ export class KeysView implements View {
     const answers =
       set &&
       (await Promise.all([
-        loadRing(api, set),
+        loadSnapshot(api, set),
         api.get<Page<Key>>('signing-keys', { key_set: set.name, page: this.page }),
       ]));
     return () => {
       this.sets = sets;
-      this.loaded = answers && { ring: answers[0], listed: answers[1] };
+      this.loaded = answers && { snapshot: answers[0], listed: answers[1] };
       if (answers && this.dialog instanceof ActionDialog) this.dialog.observe(answers[0]);
     };
   }
 
   dueTimes(): number[] {
-    return this.loaded ? dueTimes(this.loaded.ring) : [];
+    return this.loaded ? dueTimes(this.loaded.snapshot) : [];
   }
 
   render(frame: Frame): Child {
@@ -90,16 +90,16 @@ export class KeysView implements View {
     return [
       (links.length > 1 || !this.loaded) && h('nav', { class: 'sets', 'aria-label': 'Key sets' }, links),
       this.loaded
-        ? this.content(this.loaded.ring, this.loaded.listed, frame)
+        ? this.content(this.loaded.snapshot, this.loaded.listed, frame)
         : empty('There is no key set named ', h('code', {}, this.name), '. Choose one above.'),
       this.dialog?.render(frame.now),
     ];
   }
 
-  private content(ring: Ring, listed: Page<Key>, { now, isAdmin }: Frame): Child {
-    const act = (action: Action): void => this.begin(action, ring);
+  private content(snapshot: Snapshot, listed: Page<Key>, { now, isAdmin }: Frame): Child {
+    const act = (action: Action): void => this.begin(action, snapshot);
     const certify = (step: 'request' | 'set', key: Key): void =>
-      this.ask((step === 'set' ? certificateForm : csrForm)(ring.set, key));
+      this.ask((step === 'set' ? certificateForm : csrForm)(snapshot.set, key));
     const controls = isAdmin ? { act, certify } : { act: undefined, certify: undefined };
     const toggle = (id: string): void => {
       if (!this.expanded.delete(id)) this.expanded.add(id);
@@ -112,21 +112,21 @@ export class KeysView implements View {
     const buttons = h(
       'div',
       { class: 'buttons' },
-      button('Publish key', () => this.ask(publishForm(ring.set))),
+      button('Publish key', () => this.ask(publishForm(snapshot.set))),
       button('Create key', () => act({ verb: 'Create' })),
       button('Rotate', () => act({ verb: 'Rotate' }), { class: 'primary' }),
     );
     const advice = isAdmin ? 'Create one, then activate it.' : 'An admin can create one.';
-    const hasKeys = ring.keys.length > 0;
+    const hasKeys = snapshot.keys.length > 0;
     return [
       h(
         'div',
         { class: 'head title' },
-        h('div', {}, h('h1', {}, h('span', {}, 'Key set '), this.name), settings(ring.set)),
+        h('div', {}, h('h1', {}, h('span', {}, 'Key set '), this.name), settings(snapshot.set)),
         isAdmin && buttons,
       ),
       h('div', { id: 'notice', role: 'status', tabindex: '-1' }, this.notice),
-      hasKeys && [summary(ring, now), timeline(ring, now)],
+      hasKeys && [summary(snapshot, now), timeline(snapshot, now)],
       card(
         'Keys',
         jwksAddress(this.name),
@@ -140,12 +140,12 @@ export class KeysView implements View {
     ];
   }
 
-  private begin(action: Action, ring: Ring): void {
+  private begin(action: Action, snapshot: Snapshot): void {
     const noticeOf = ({ warning }: Outcome): Tag =>
       note(warning ? 'warn' : 'good', DONE[action.verb], warning && ` Warning: ${warning}.`);
     this.open(
       (close) =>
-        new ActionDialog(this.context, action, ring, (outcome) => close(outcome && noticeOf(outcome))),
+        new ActionDialog(this.context, action, snapshot, (outcome) => close(outcome && noticeOf(outcome))),
     );
   }
 

@@ -1,6 +1,6 @@
 import type { Key } from '../api/resources.js';
 import { leastTailOf } from '../api/rules.js';
-import { handoverAt, type Ring } from './ring.js';
+import { handoverAt, type Snapshot } from './snapshot.js';
 import { timeOf } from './time.js';
 
 export interface Phase {
@@ -11,12 +11,12 @@ export interface Phase {
 }
 
 /** A key's life so far, and as far as it is scheduled. */
-export function phasesOf(ring: Ring, key: Key, now: number): Phase[] {
-  const handover = handoverAt(ring, now);
+export function phasesOf(snapshot: Snapshot, key: Key, now: number): Phase[] {
+  const handover = handoverAt(snapshot, now);
   let [signs, stops, leaves] = [key.activated_at, key.retired_at, key.published_until].map(timeOf);
   if (key.state === 'PENDING' && key.activate_at) signs = handover;
   if (key.state === 'ACTIVE' && handover !== undefined) {
-    [stops, leaves] = [handover, handover + leastTailOf(ring.set)];
+    [stops, leaves] = [handover, handover + leastTailOf(snapshot.set)];
   }
   const end = leaves ?? Infinity;
   // A key that was adopted as retired has stopped without ever starting.

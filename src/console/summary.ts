@@ -1,7 +1,7 @@
 import type { Key } from '../api/resources.js';
 import { leastTailOf } from '../api/rules.js';
 import { h, say, type Child, type Tag } from './dom.js';
-import { activeKey, handoverAt, nextKey, readyAt, retiredKeys, type Ring } from './ring.js';
+import { activeKey, handoverAt, nextKey, readyAt, retiredKeys, type Snapshot } from './snapshot.js';
 import { formatLength, formatSetting, timeOf } from './time.js';
 import { absolute, due, shortKid } from './widgets.js';
 
@@ -15,17 +15,17 @@ interface Answer {
   alarm?: boolean;
 }
 
-function signsNow(ring: Ring, now: number): Answer {
-  const key = activeKey(ring);
+function signsNow(snapshot: Snapshot, now: number): Answer {
+  const key = activeKey(snapshot);
   if (!key) return { headline: 'No key', detail: 'Sign fails until a key is activated.', alarm: true };
   const since = timeOf(key.activated_at) ?? now;
   return { key, headline: `${formatLength(now - since)} so far`, detail: say`since ${absolute(since)}` };
 }
 
-function signsNext(ring: Ring, now: number): Answer {
-  const key = nextKey(ring);
+function signsNext(snapshot: Snapshot, now: number): Answer {
+  const key = nextKey(snapshot);
   if (!key) {
-    const detail = `Rotate publishes a key, which signs ${formatSetting(ring.set.publish_delay)} later.`;
+    const detail = `Rotate publishes a key, which signs ${formatSetting(snapshot.set.publish_delay)} later.`;
     return { headline: 'No key is waiting', detail };
   }
   const at = timeOf(key.activate_at);
@@ -36,7 +36,7 @@ function signsNext(ring: Ring, now: number): Answer {
         : say`Safe to activate ${due(readyAt(key), now)}.`;
     return { key, headline: 'not scheduled', detail: ready };
   }
-  if (ring.readAt - at > LATE_MS) {
+  if (snapshot.readAt - at > LATE_MS) {
     return {
       key,
       headline: `${formatLength(now - at)} late`,
@@ -47,9 +47,9 @@ function signsNext(ring: Ring, now: number): Answer {
   return { key, headline: due(at, now), detail: say`at ${absolute(at)}` };
 }
 
-function leavesNext(ring: Ring, now: number): Answer {
-  const retired = retiredKeys(ring);
-  const [first, active, handover] = [retired.at(-1), activeKey(ring), handoverAt(ring, now)];
+function leavesNext(snapshot: Snapshot, now: number): Answer {
+  const retired = retiredKeys(snapshot);
+  const [first, active, handover] = [retired.at(-1), activeKey(snapshot), handoverAt(snapshot, now)];
   if (first) {
     const at = timeOf(first.published_until) ?? now;
     return {
@@ -58,7 +58,7 @@ function leavesNext(ring: Ring, now: number): Answer {
       detail: say`at ${absolute(at)}${retired.length > 1 && `, the first of ${retired.length}`}`,
     };
   }
-  const tail = leastTailOf(ring.set);
+  const tail = leastTailOf(snapshot.set);
   if (!active || handover === undefined) {
     return {
       headline: 'No key is leaving',
@@ -80,12 +80,12 @@ function tile(title: string, style: string, { key, headline, detail, alarm }: An
 }
 
 /** The three things that an operator comes to see. */
-export function summary(ring: Ring, now: number): Tag {
+export function summary(snapshot: Snapshot, now: number): Tag {
   return h(
     'div',
     { class: 'tiles' },
-    tile('Signs now', 'signing', signsNow(ring, now)),
-    tile('Signs next', 'published', signsNext(ring, now)),
-    tile('Leaves the JWKS', 'verifying', leavesNext(ring, now)),
+    tile('Signs now', 'signing', signsNow(snapshot, now)),
+    tile('Signs next', 'published', signsNext(snapshot, now)),
+    tile('Leaves the JWKS', 'verifying', leavesNext(snapshot, now)),
   );
 }

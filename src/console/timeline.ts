@@ -2,7 +2,7 @@ import type { Key } from '../api/resources.js';
 import { isPublished } from '../api/rules.js';
 import { h, say, type Child, type Tag } from './dom.js';
 import { phasesOf, type Phase } from './phases.js';
-import { activeKey, byDeparture, nextKey, retiredKeys, type Ring } from './ring.js';
+import { activeKey, byDeparture, nextKey, retiredKeys, type Snapshot } from './snapshot.js';
 import { scaleOf, type Scale } from './scale.js';
 import { formatLength, formatTime } from './time.js';
 import { badge, card, due, relative, shortKid } from './widgets.js';
@@ -13,16 +13,16 @@ const DATE_SPACING = 11;
 const LABELS = { published: 'published', signing: 'signing', verifying: 'still verifying' };
 
 /** The keys that matter most, oldest first: the published ones, and the last that left. */
-function keysToShow(ring: Ring): Key[] {
-  const retired = retiredKeys(ring);
+function keysToShow(snapshot: Snapshot): Key[] {
+  const retired = retiredKeys(snapshot);
   const ranked = new Set([
-    ...[activeKey(ring), nextKey(ring), retired[0]].filter((key) => key !== undefined),
-    ...ring.keys.filter((key) => key.state === 'PENDING'),
+    ...[activeKey(snapshot), nextKey(snapshot), retired[0]].filter((key) => key !== undefined),
+    ...snapshot.keys.filter((key) => key.state === 'PENDING'),
     ...retired,
-    ...byDeparture(ring.keys.filter((key) => !isPublished(key))).slice(0, 1),
+    ...byDeparture(snapshot.keys.filter((key) => !isPublished(key))).slice(0, 1),
   ]);
   const shown = [...ranked].slice(0, MAX_BARS);
-  return ring.keys.filter((key) => shown.includes(key));
+  return snapshot.keys.filter((key) => shown.includes(key));
 }
 
 function span(scale: Scale, from: number, to: number): Record<string, string> {
@@ -105,10 +105,10 @@ function legend(): Tag {
   return h('div', { class: 'legend', 'aria-hidden': 'true' }, kinds, entry('future', 'scheduled'));
 }
 
-export function timeline(ring: Ring, now: number): Tag {
-  const bars = keysToShow(ring).map((key) => ({ key, phases: phasesOf(ring, key, now) }));
+export function timeline(snapshot: Snapshot, now: number): Tag {
+  const bars = keysToShow(snapshot).map((key) => ({ key, phases: phasesOf(snapshot, key, now) }));
   const scale = scaleOf([now, ...bars.flatMap(({ phases }) => phases.flatMap(({ from, to }) => [from, to]))]);
-  const hidden = ring.keys.filter(isPublished).length - bars.filter(({ key }) => isPublished(key)).length;
+  const hidden = snapshot.keys.filter(isPublished).length - bars.filter(({ key }) => isPublished(key)).length;
   const atNow = { left: `${scale.place(now)}%` };
   const rows = bars.map(({ key, phases }) =>
     h(

@@ -3,7 +3,7 @@ import { policyEdit } from './callers/policy-edit.js';
 import { rfc3339, type Moment } from './clock.js';
 import { invalid } from './errors.js';
 import { sameJson, type Json, type JsonObject } from './json.js';
-import type { Key, Ring } from './keys/ring.js';
+import type { Key, KeySet } from './keys/model.js';
 import { DURATION_SETTINGS, type Settings } from './keys/settings.js';
 import { quote, snakeCase } from './text.js';
 import { isEarly, isReady, readyAt } from './keys/publication.js';
@@ -91,15 +91,15 @@ function differences(before: JsonObject, after: JsonObject): JsonObject {
   return Object.fromEntries(changed.map(([name, to]) => [name, { from: before[name] ?? null, to }]));
 }
 
-function setChanges(before: Ring | undefined, { set }: Ring): [Action, JsonObject][] {
+function setChanges(before: KeySet | undefined, set: KeySet): [Action, JsonObject][] {
   const shown = (settings: Settings): JsonObject => spelt(settings, DURATION_SETTINGS);
   if (!before) return [['key_set.created', shown(set.settings)]];
-  if (set.deletedAt !== before.set.deletedAt) return [['key_set.deleted', {}]];
-  if (set.settings === before.set.settings) return [];
-  return [['key_set.updated', differences(shown(before.set.settings), shown(set.settings))]];
+  if (set.deletedAt !== before.deletedAt) return [['key_set.deleted', {}]];
+  if (set.settings === before.settings) return [];
+  return [['key_set.updated', differences(shown(before.settings), shown(set.settings))]];
 }
 
-function keyChanges(before: Ring, after: Ring, key: Key, moment: Moment): [Action, JsonObject][] {
+function keyChanges(before: KeySet, after: KeySet, key: Key, moment: Moment): [Action, JsonObject][] {
   const old = before.keys.find(({ id }) => id === key.id);
   const until = { published_until: rfc3339(key.publishedUntil ?? 0) };
   const events: [Action, JsonObject][] = [];
@@ -129,8 +129,8 @@ function keyChanges(before: Ring, after: Ring, key: Key, moment: Moment): [Actio
   return events;
 }
 
-export function ringChanges(before: Ring | undefined, after: Ring, moment: Moment): Change[] {
-  const keySet = after.set.name;
+export function keySetChanges(before: KeySet | undefined, after: KeySet, moment: Moment): Change[] {
+  const keySet = after.name;
   const untouched = new Set(before?.keys);
   return [
     ...setChanges(before, after).map(([action, details]) => ({ action, target: keySet, keySet, details })),
@@ -148,7 +148,7 @@ export function ringChanges(before: Ring | undefined, after: Ring, moment: Momen
 }
 
 /** A CSR changes nothing, but gets the key's signature. */
-export function csrChange({ set }: Ring, { id, kid }: Key, subject: string): Change {
+export function csrChange(set: KeySet, { id, kid }: Key, subject: string): Change {
   return { action: 'key.csr_created', target: id, keySet: set.name, details: { kid, subject } };
 }
 

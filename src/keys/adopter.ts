@@ -5,7 +5,7 @@ import type { JsonObject } from '../core/json.js';
 import { expiryWarning } from '../core/keys/certificate.js';
 import { algorithmFor, thumbprint, type PublicKey } from '../core/keys/jwk.js';
 import { addPending, addRetired } from '../core/keys/lifecycle.js';
-import type { Key, KeyPair, KeySet } from '../core/keys/ring.js';
+import type { Key, KeyPair, KeySet } from '../core/keys/model.js';
 import { checkIdentifier, checkName, checkText, quote } from '../core/text.js';
 import { findExisting } from '../hsm/existing-key.js';
 import { parseKeyUri, parseObjectId } from '../hsm/key-names.js';
@@ -14,7 +14,7 @@ import { checkStrength } from '../hsm/strength.js';
 import type { Transaction } from '../store/transaction.js';
 import { firstCertificate } from './first-certificate.js';
 import { claimForAdoption } from './intents.js';
-import { keyIn, type KeyInRing } from './key-maker.js';
+import { keyIn, type KeyInSet } from './key-maker.js';
 import type { KeysParts, Warn } from './keys.js';
 import { certificateOf } from './pem.js';
 import { readForeignKey } from './foreign-key.js';
@@ -70,10 +70,10 @@ export class Adopter {
   constructor(private readonly parts: Pick<KeysParts, 'mirror' | 'editor' | 'hsm' | 'suitability'>) {}
 
   /** Takes over a key pair that is in the token. */
-  async adopt(setName: string, adoption: Adoption, author: Author, warn: Warn): Promise<KeyInRing> {
+  async adopt(setName: string, adoption: Adoption, author: Author, warn: Warn): Promise<KeyInSet> {
     const { hsm, editor, mirror, suitability } = this.parts;
     const names = this.namesIn(adoption);
-    const { set } = await mirror.latest(setName);
+    const set = await mirror.latest(setName);
     const { publicKey, extractable, certificate, objectId, objectLabel } = await findExisting(hsm, names);
     const key = { ...(await identify(publicKey, set, adoption)), objectId, objectLabel };
     suitability.checkForSet(setName, key.algorithm);
@@ -85,7 +85,7 @@ export class Adopter {
       certificate: kept ?? (await firstCertificate(hsm, key, set.settings)),
     };
 
-    const ring = await editor.editRing(set.id, author, async (current, moment, transaction) => {
+    const edited = await editor.editSet(set.id, author, async (current, moment, transaction) => {
       await checkUnknown(transaction, pair);
       await claimForAdoption(transaction, pair);
       return (adoption.retired ? addRetired : addPending)(current, pair, moment);
@@ -93,28 +93,28 @@ export class Adopter {
     if (extractable && !adoption.retired)
       warn('the private key is extractable, so copies may exist; rotate to a generated key soon');
     this.warnIfExpired(pair, warn);
-    return { ring, key: keyIn(ring, pair.id) as Key };
+    return { set: edited, key: keyIn(edited, pair.id) as Key };
   }
 
   /** Publishes a key whose private half is not Keyturn's. The token has no part in it. */
-  async publish(setName: string, publication: Publication, author: Author, warn: Warn): Promise<KeyInRing> {
+  async publish(setName: string, publication: Publication, author: Author, warn: Warn): Promise<KeyInSet> {
     const { publicKey, certificate, kid, algorithm, onlyPss } = readForeignKey(
       publication.pem,
       publication.jwk,
     );
-    const { set } = await this.parts.mirror.latest(setName);
+    const set = await this.parts.mirror.latest(setName);
     const naming = { kid: publication.kid || kid, algorithm: publication.algorithm ?? algorithm };
     if (onlyPss && !naming.algorithm?.startsWith('PS'))
       throw invalid('the key is for RSA-PSS alone; give its algorithm: PS256, PS384 or PS512');
     const identity = await identify(publicKey, set, naming);
     this.parts.suitability.checkForSet(setName, identity.algorithm);
     const pair = { ...identity, objectId: '', objectLabel: '', verifyOnly: true, certificate };
-    const ring = await this.parts.editor.editRing(set.id, author, async (current, moment, transaction) => {
+    const edited = await this.parts.editor.editSet(set.id, author, async (current, moment, transaction) => {
       await checkUnknown(transaction, pair);
       return addRetired(current, pair, moment, publication.until);
     });
     this.warnIfExpired(pair, warn);
-    return { ring, key: keyIn(ring, pair.id) as Key };
+    return { set: edited, key: keyIn(edited, pair.id) as Key };
   }
 
   /** Such a certificate is kept all the same, since JWTs that are still alive may name it. */

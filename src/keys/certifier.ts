@@ -1,11 +1,11 @@
 import { csrChange, type Author } from '../core/audit.js';
 import { invalid } from '../core/errors.js';
 import { checkCanSign, setCertificate } from '../core/keys/lifecycle.js';
-import type { Key } from '../core/keys/ring.js';
+import type { Key } from '../core/keys/model.js';
 import { parseSubject } from '../core/keys/subject.js';
 import type { Hsm } from '../hsm/hsm.js';
 import type { Editor } from '../state/editor.js';
-import { keyIn, type KeyInRing } from './key-maker.js';
+import { keyIn, type KeyInSet } from './key-maker.js';
 import type { Keys, Warn } from './keys.js';
 import { readChain } from './pem.js';
 import { makeX509 } from './x509.js';
@@ -20,22 +20,22 @@ export class Certifier {
 
   /** Returns PEM. */
   async createCsr(id: string, wanted: string, author: Author): Promise<string> {
-    const { ring, key } = await this.keys.get(id);
+    const { set, key } = await this.keys.get(id);
     checkCanSign(key, 'given a CSR');
-    const subject = wanted || ring.set.settings.certificateSubject;
+    const subject = wanted || set.settings.certificateSubject;
     if (!subject) throw invalid('give a subject, such as CN=auth.example.com');
     const csr = await makeX509('request', this.hsm, key, parseSubject(subject, 'subject'));
     // As with a JWT, nothing leaves unrecorded, or once the key has been revoked.
     await this.editor.commit(author, async (transaction, record) => {
       checkCanSign((await transaction.key('id', key.id))?.key as Key, 'given a CSR');
-      await record(author, [csrChange(ring, key, subject)]);
+      await record(author, [csrChange(set, key, subject)]);
     });
     return csr;
   }
 
-  async setCertificate(id: string, pem: string, author: Author, warn: Warn): Promise<KeyInRing> {
+  async setCertificate(id: string, pem: string, author: Author, warn: Warn): Promise<KeyInSet> {
     const found = await this.keys.get(id);
-    const ring = await this.keys.editKey(found.ring, found.key, author, (current, target, moment) =>
+    const set = await this.keys.editKey(found.set, found.key, author, (current, target, moment) =>
       setCertificate(
         current,
         target,
@@ -43,14 +43,14 @@ export class Certifier {
         moment,
       ),
     );
-    const key = keyIn(ring, found.key.id) as Key;
-    const isNamed = ring.set.settings.certificateHeaders.length > 0 && key.activatedAt !== null;
+    const key = keyIn(set, found.key.id) as Key;
+    const isNamed = set.settings.certificateHeaders.length > 0 && key.activatedAt !== null;
     if (isNamed && key.certificate?.members.x5t !== found.key.certificate?.members.x5t) {
       warn(
         'JWTs name the certificate in their header, so a verifier that goes by it rejects the new ones ' +
           'until it has this certificate, and the old ones from then on; a rotation avoids both',
       );
     }
-    return { ring, key };
+    return { set, key };
   }
 }

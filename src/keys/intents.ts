@@ -56,7 +56,7 @@ export class Intents {
     private readonly log: Log,
   ) {
     mirror.onChange(() => {
-      for (const { ring } of mirror.views.values()) for (const { id } of ring.keys) this.published.add(id);
+      for (const { set } of mirror.views.values()) for (const { id } of set.keys) this.published.add(id);
     });
   }
 

@@ -3,7 +3,7 @@ import type { Author } from '../core/audit.js';
 import { unavailable } from '../core/errors.js';
 import { thumbprint } from '../core/keys/jwk.js';
 import { addPending, checkRoom } from '../core/keys/lifecycle.js';
-import type { Key, KeyPair, Ring } from '../core/keys/ring.js';
+import type { Key, KeyPair, KeySet } from '../core/keys/model.js';
 import type { Settings } from '../core/keys/settings.js';
 import type { Moment } from '../core/clock.js';
 import { Semaphore } from '../core/semaphore.js';
@@ -17,23 +17,23 @@ export interface KeyOrder {
   spec: KeySpec;
   author: Author;
   /** Asked before the key is generated, and again before it is published. It may throw. */
-  wanted(ring: Ring): boolean;
+  wanted(set: KeySet): boolean;
   /**
    * Only the scheduler's orders have this. They leave the work to another process that has just begun it, unless they
    * replace a revoked key: then they go before every other order.
    */
   replaces?: () => boolean;
   /** Runs in the transaction that publishes the key. */
-  finish?(ring: Ring, key: Key, moment: Moment): Ring;
+  finish?(set: KeySet, key: Key, moment: Moment): KeySet;
 }
 
-export interface KeyInRing {
-  ring: Ring;
+export interface KeyInSet {
+  set: KeySet;
   key: Key;
 }
 
-export function keyIn(ring: Ring, id: string): Key | undefined {
-  return ring.keys.find((key) => key.id === id);
+export function keyIn(set: KeySet, id: string): Key | undefined {
+  return set.keys.find((key) => key.id === id);
 }
 
 /** Generates keys, each under an intent. */
@@ -48,8 +48,8 @@ export class KeyMaker {
   ) {}
 
   /** Undefined if the key turned out not to be wanted. */
-  make(order: KeyOrder): Promise<KeyInRing | undefined> {
-    const make = async (id: string): Promise<KeyInRing | undefined> => {
+  make(order: KeyOrder): Promise<KeyInSet | undefined> {
+    const make = async (id: string): Promise<KeyInSet | undefined> => {
       const settings = await this.begin(id, order);
       return settings && this.publish(await this.generate(id, order.spec, settings), order);
     };
@@ -59,15 +59,15 @@ export class KeyMaker {
   /** Returns the set's settings, if the key is to be made. */
   private begin(id: string, order: KeyOrder): Promise<Settings | undefined> {
     return this.editor.commit(order.author, async (transaction) => {
-      const ring = await transaction.ring(order.setId);
-      if (!order.wanted(ring)) return undefined;
-      checkRoom(ring);
+      const set = await transaction.keySet(order.setId);
+      if (!order.wanted(set)) return undefined;
+      checkRoom(set);
       const { state, problem = '' } = this.hsm.status;
       if (state === 'unavailable' || state === 'pin_rejected') throw unavailable(problem);
-      const yields = order.replaces && !ring.set.replacementDue;
+      const yields = order.replaces && !set.replacementDue;
       if (yields && (await this.intents.hasRival(transaction, order.setId))) return undefined;
       await this.intents.record(transaction, id, order.setId);
-      return ring.set.settings;
+      return set.settings;
     });
   }
 
@@ -79,18 +79,14 @@ export class KeyMaker {
     return { ...pair, verifyOnly: false, certificate: await firstCertificate(this.hsm, pair, settings) };
   }
 
-  private async publish(pair: KeyPair, order: KeyOrder): Promise<KeyInRing | undefined> {
-    const ring = await this.editor.editRing(
-      order.setId,
-      order.author,
-      async (current, moment, transaction) => {
-        if (!order.wanted(current)) return current;
-        await this.intents.fulfil(transaction, pair.id);
-        const next = addPending(current, pair, moment);
-        return order.finish?.(next, keyIn(next, pair.id) as Key, moment) ?? next;
-      },
-    );
-    const key = keyIn(ring, pair.id);
-    return key && { ring, key };
+  private async publish(pair: KeyPair, order: KeyOrder): Promise<KeyInSet | undefined> {
+    const set = await this.editor.editSet(order.setId, order.author, async (current, moment, transaction) => {
+      if (!order.wanted(current)) return current;
+      await this.intents.fulfil(transaction, pair.id);
+      const next = addPending(current, pair, moment);
+      return order.finish?.(next, keyIn(next, pair.id) as Key, moment) ?? next;
+    });
+    const key = keyIn(set, pair.id);
+    return key && { set, key };
   }
 }

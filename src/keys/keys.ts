@@ -13,7 +13,7 @@ import {
   revoke,
   takeoverWarning,
 } from '../core/keys/lifecycle.js';
-import { activeKey, type Key, type Ring } from '../core/keys/ring.js';
+import { activeKey, type Key, type KeySet } from '../core/keys/model.js';
 import { newKeysWait, successor } from '../core/keys/timing.js';
 import { quote } from '../core/text.js';
 import type { Moment } from '../core/clock.js';
@@ -21,7 +21,7 @@ import { isUuid } from '../core/uuid.js';
 import type { Hsm } from '../hsm/hsm.js';
 import type { Store } from '../store/store.js';
 import type { Editor } from '../state/editor.js';
-import { keyIn, type KeyInRing, type KeyMaker } from './key-maker.js';
+import { keyIn, type KeyInSet, type KeyMaker } from './key-maker.js';
 import type { Mirror } from '../state/mirror.js';
 import type { NeededKeys } from './needed-keys.js';
 import type { Scheduler } from './scheduler.js';
@@ -55,30 +55,30 @@ const DRAIN_MS = 50;
 export class Keys {
   constructor(private readonly parts: KeysParts) {}
 
-  get(id: string): Promise<KeyInRing> {
+  get(id: string): Promise<KeyInSet> {
     if (!isUuid(id))
       throw invalid(`id ${quote(id)} is not a UUID; to find a key by its kid, list with filter[kid]`);
     return this.parts.store.read(async (reader) => {
       const found = await reader.key('id', id.toLowerCase());
       if (!found)
         throw new KeyturnError('not_found', `there is no key with the id ${id}; list the keys to see theirs`);
-      return { key: found.key, ring: await reader.ring(found.setId) };
+      return { key: found.key, set: await reader.keySet(found.setId) };
     });
   }
 
-  async create(setName: string, { algorithm, rsaBits }: Wishes, author: Author): Promise<KeyInRing> {
-    const { set } = await this.parts.mirror.latest(setName);
+  async create(setName: string, { algorithm, rsaBits }: Wishes, author: Author): Promise<KeyInSet> {
+    const set = await this.parts.mirror.latest(setName);
     const spec = chooseKeySpec(set.settings, algorithm, rsaBits);
     this.parts.suitability.checkAlgorithm(setName, spec.algorithm);
-    return (await this.parts.maker.make({ setId: set.id, spec, author, wanted: () => true })) as KeyInRing;
+    return (await this.parts.maker.make({ setId: set.id, spec, author, wanted: () => true })) as KeyInSet;
   }
 
   async activate(id: string, force: boolean, author: Author, warn: Warn): Promise<void> {
-    const { ring, key } = await this.get(id);
+    const { set, key } = await this.get(id);
     if (key.state === 'active') return;
     // A final key is refused as such, before the token is asked for what may be destroyed.
-    checkActivation(ring, key, this.parts.mirror.moment, true);
-    this.parts.suitability.checkForSet(ring.set.name, key.algorithm);
+    checkActivation(set, key, this.parts.mirror.moment, true);
+    this.parts.suitability.checkForSet(set.name, key.algorithm);
     await this.parts.hsm.prove(key).catch((error: unknown) => {
       const isMissing = error instanceof KeyturnError && error.code === 'failed_precondition';
       if (!isMissing || !this.parts.store.shared) throw error;
@@ -87,7 +87,7 @@ export class Keys {
       throw unavailable(`${error.message}; this replica keeps looking, so try again or ask another`);
     });
     let warnings: (string | undefined)[] = [];
-    await this.editKey(ring, key, author, (current, target, moment) => {
+    await this.editKey(set, key, author, (current, target, moment) => {
       warnings = [
         checkActivation(current, target, moment, force),
         passedOverWarning(current, target),
@@ -99,30 +99,30 @@ export class Keys {
     for (const warning of warnings) warn(warning);
   }
 
-  async rotate(setName: string, wishes: Wishes, author: Author): Promise<KeyInRing> {
-    const { set } = await this.parts.mirror.latest(setName);
-    const spec = chooseKeySpec(set.settings, wishes.algorithm, wishes.rsaBits);
+  async rotate(setName: string, wishes: Wishes, author: Author): Promise<KeyInSet> {
+    const { id: setId, settings } = await this.parts.mirror.latest(setName);
+    const spec = chooseKeySpec(settings, wishes.algorithm, wishes.rsaBits);
     const fits = (key: Key): boolean =>
       (wishes.algorithm === undefined || key.algorithm === spec.algorithm) &&
       (wishes.rsaBits === undefined || rsaBitsOf(key.publicKey) === spec.rsaBits);
     // Round again if somebody else's key is published while this one's is being made.
     for (;;) {
-      const ring = await this.parts.editor.editRing(set.id, author, (current, moment) => {
+      const set = await this.parts.editor.editSet(setId, author, (current, moment) => {
         const key = successor(current, fits);
         if (key) this.parts.suitability.checkForSet(setName, key.algorithm);
         else this.parts.suitability.checkAlgorithm(setName, spec.algorithm);
         return key ? requestRotation(current, key.id, moment) : current;
       });
-      const key = successor(ring, fits);
-      if (key) return { ring, key };
-      if (newKeysWait(ring.set.settings)) {
+      const key = successor(set, fits);
+      if (key) return { set, key };
+      if (newKeysWait(set.settings)) {
         throw failedPrecondition(
           'the set has certificate_headers, and no pending key that fits has a certificate; ' +
             'create a key and give it one with SetCertificate, or set certificate_subject',
         );
       }
       const made = await this.parts.maker.make({
-        setId: set.id,
+        setId,
         spec,
         author,
         wanted: (current) => !successor(current, fits),
@@ -132,38 +132,37 @@ export class Keys {
     }
   }
 
-  async revoke(id: string, replace: boolean, author: Author, warn: Warn): Promise<KeyInRing> {
+  async revoke(id: string, replace: boolean, author: Author, warn: Warn): Promise<KeyInSet> {
     const { mirror, scheduler, hsm } = this.parts;
     const found = await this.get(id);
-    const ring = await this.editKey(found.ring, found.key, author, (current, target, moment) =>
+    const set = await this.editKey(found.set, found.key, author, (current, target, moment) =>
       revoke(current, target, moment, author.reason, replace),
     );
-    const heir =
-      activeKey(ring)?.algorithm ?? (ring.set.replacementDue ? ring.set.settings.algorithm : undefined);
-    if (heir) warn(algorithmWarning(found.ring, heir));
-    if (!replace) warn(takeoverWarning(ring));
-    const isStuck = ring.set.replacementDue && newKeysWait(ring.set.settings);
+    const heir = activeKey(set)?.algorithm ?? (set.replacementDue ? set.settings.algorithm : undefined);
+    if (heir) warn(algorithmWarning(found.set, heir));
+    if (!replace) warn(takeoverWarning(set));
+    const isStuck = set.replacementDue && newKeysWait(set.settings);
     if (isStuck)
       warn('the set has certificate_headers, so it cannot sign until a pending key has a certificate');
     const waiting = (): boolean =>
-      replace && !isStuck && mirror.views.get(ring.set.id)?.ring.set.replacementDue === true;
+      replace && !isStuck && mirror.views.get(set.id)?.set.replacementDue === true;
     const deadline = performance.now() + REPLACEMENT_MS;
     if (waiting()) void scheduler.tick();
     do await sleep(DRAIN_MS);
     while (waiting() && hsm.status.state === 'ready' && performance.now() < deadline);
     if (waiting()) warn('the key is revoked, but its replacement is not made yet; Keyturn keeps trying');
-    return { ring, key: keyIn(ring, found.key.id) as Key };
+    return { set, key: keyIn(set, found.key.id) as Key };
   }
 
-  /** The edit gets the key as it is now, even if it has become final and left the ring. */
+  /** The edit gets the key as it is now, even if it has become final and left the set. */
   editKey(
-    { set }: Ring,
+    set: KeySet,
     { id }: Key,
     author: Author,
-    edit: (ring: Ring, key: Key, moment: Moment) => Ring,
-  ): Promise<Ring> {
-    return this.parts.editor.editRing(set.id, author, async (ring, moment, transaction) =>
-      edit(ring, keyIn(ring, id) ?? ((await transaction.key('id', id))?.key as Key), moment),
+    edit: (set: KeySet, key: Key, moment: Moment) => KeySet,
+  ): Promise<KeySet> {
+    return this.parts.editor.editSet(set.id, author, async (current, moment, transaction) =>
+      edit(current, keyIn(current, id) ?? ((await transaction.key('id', id))?.key as Key), moment),
     );
   }
 }

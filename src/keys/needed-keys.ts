@@ -1,4 +1,4 @@
-import { publishedKeys, type Key, type Ring } from '../core/keys/ring.js';
+import { publishedKeys, type Key, type KeySet } from '../core/keys/model.js';
 import { successor } from '../core/keys/timing.js';
 import type { Hsm } from '../hsm/hsm.js';
 import type { Mirror } from '../state/mirror.js';
@@ -24,14 +24,12 @@ export class NeededKeys {
 
   /** A replica's token may show another's keys late, so it looks for each one that is waiting to sign. */
   private update(): void {
-    const waiting = (ring: Ring): Key | Key[] =>
+    const waiting = (set: KeySet): Key | Key[] =>
       this.hasReplicas
-        ? publishedKeys(ring).filter(
+        ? publishedKeys(set).filter(
             ({ id, state }) => state === 'pending' || (state === 'retired' && this.sought.has(id)),
           )
-        : (successor(ring) ?? []);
-    this.hsm.need(
-      this.mirror.liveViews().flatMap(({ ring, active }) => [active ?? [], waiting(ring)].flat()),
-    );
+        : (successor(set) ?? []);
+    this.hsm.need(this.mirror.liveViews().flatMap(({ set, active }) => [active ?? [], waiting(set)].flat()));
   }
 }

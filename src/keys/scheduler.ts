@@ -3,7 +3,7 @@ import { backoff } from '../core/backoff.js';
 import { failedPrecondition, messageOf } from '../core/errors.js';
 import { activate, markDestroyed } from '../core/keys/lifecycle.js';
 import type { Log } from '../core/log.js';
-import { lacksCertificate, type Key, type Ring } from '../core/keys/ring.js';
+import { lacksCertificate, type Key, type KeySet } from '../core/keys/model.js';
 import { dueForActivation, dueForDestruction, needsNewKey } from '../core/keys/timing.js';
 import { expire } from '../core/keys/publication.js';
 import type { Hsm } from '../hsm/hsm.js';
@@ -58,16 +58,16 @@ export class Scheduler {
   async tick(): Promise<void> {
     const { moment, clock } = this.mirror;
     const started: (Promise<void> | undefined)[] = [];
-    for (const { ring, refusal } of this.mirror.views.values()) {
+    for (const { set, refusal } of this.mirror.views.values()) {
       if (refusal) continue;
-      const observed = this.editor.observed(ring, moment);
-      if (this.editor.hasStepFor(ring.set.id) || expire(observed, moment) !== ring) {
-        started.push(this.run('upkeep', ring, () => this.keepUp(ring)));
+      const observed = this.editor.observed(set, moment);
+      if (this.editor.hasStepFor(set.id) || expire(observed, moment) !== set) {
+        started.push(this.run('upkeep', set, () => this.keepUp(set)));
       }
       const due = dueForActivation(observed, moment);
-      if (due ?? needsNewKey(ring)) started.push(this.run('rotation', ring, () => this.rotate(ring, due)));
-      if (dueForDestruction(ring, moment.now).length > 0) {
-        started.push(this.run('destruction', ring, () => this.destroy(ring)));
+      if (due ?? needsNewKey(set)) started.push(this.run('rotation', set, () => this.rotate(set, due)));
+      if (dueForDestruction(set, moment.now).length > 0) {
+        started.push(this.run('destruction', set, () => this.destroy(set)));
       }
     }
     if (
@@ -80,12 +80,12 @@ export class Scheduler {
     await Promise.all(started.flatMap((running) => running ?? []));
   }
 
-  private run(kind: string, ring: Ring | undefined, work: () => Promise<void>): Promise<void> | undefined {
+  private run(kind: string, set: KeySet | undefined, work: () => Promise<void>): Promise<void> | undefined {
     const { clock } = this.mirror;
-    const name = `${kind} ${ring?.set.id ?? ''}`;
+    const name = `${kind} ${set?.id ?? ''}`;
     const task: Task = this.tasks.get(name) ?? { running: undefined, failures: 0, retryAt: 0 };
     // A change may have removed the cause, or revoked the active key, whose replacement must not wait.
-    const changedAt = ring ? Math.max(ring.set.jwksChangedAt, ring.set.updatedAt) : 0;
+    const changedAt = set ? Math.max(set.jwksChangedAt, set.updatedAt) : 0;
     if (task.running || (clock.monotonic() < task.retryAt && changedAt === task.changedAt)) return undefined;
     task.changedAt = changedAt;
     this.tasks.set(name, task);
@@ -97,7 +97,7 @@ export class Scheduler {
         task.retryAt = clock.monotonic() + pause;
         task.running = undefined;
         this.log.error(`${kind}.failed`, {
-          key_set: ring?.set.name,
+          key_set: set?.name,
           message: messageOf(error),
           retry_in: pause / 1000,
         });
@@ -106,13 +106,13 @@ export class Scheduler {
     return task.running;
   }
 
-  private async keepUp({ set }: Ring): Promise<void> {
-    await this.editor.editRing(set.id, systemAuthor('scheduler', 'published_until has passed'), expire);
+  private async keepUp(set: KeySet): Promise<void> {
+    await this.editor.editSet(set.id, systemAuthor('scheduler', 'published_until has passed'), expire);
   }
 
-  private async rotate(seen: Ring, due: Key | undefined): Promise<void> {
-    let ring = seen;
-    const { id: setId, replacementDue } = ring.set;
+  private async rotate(seen: KeySet, due: Key | undefined): Promise<void> {
+    let set = seen;
+    const { id: setId, replacementDue } = set;
     const cause = replacementDue
       ? 'the active key was revoked'
       : due?.requestedAt
@@ -121,23 +121,21 @@ export class Scheduler {
     const author = systemAuthor('scheduler', cause);
     if (due) {
       await this.hsm.proveFirst(due);
-      ring = await this.editor.editRing(setId, author, (current, moment) => {
+      set = await this.editor.editSet(setId, author, (current, moment) => {
         const key = dueForActivation(current, moment);
         return key?.id === due.id ? activate(current, key, moment) : current;
       });
     }
-    if (!needsNewKey(ring)) return;
-    const { algorithm, rsaBits } = ring.set.settings;
+    if (!needsNewKey(set)) return;
+    const { algorithm, rsaBits } = set.settings;
     await this.maker.make({
       setId,
       spec: { algorithm, rsaBits },
       author,
       wanted: needsNewKey,
-      replaces: () => this.mirror.views.get(setId)?.ring.set.replacementDue === true,
+      replaces: () => this.mirror.views.get(setId)?.set.replacementDue === true,
       finish: (next, key, moment) =>
-        next.set.replacementDue && !lacksCertificate(next.set.settings, key)
-          ? activate(next, key, moment)
-          : next,
+        next.replacementDue && !lacksCertificate(next.settings, key) ? activate(next, key, moment) : next,
     });
   }
 
@@ -152,12 +150,12 @@ export class Scheduler {
     this.log.warn('key.absent', { key_id: id, object_id: objectId, message });
   }
 
-  private async destroy({ set }: Ring): Promise<void> {
+  private async destroy({ id }: KeySet): Promise<void> {
     // There is no way back, so the store has the last word on what is due.
     const author = systemAuthor('scheduler', 'destroy_after has passed');
-    const ring = await this.editor.editRing(set.id, author, (current) => current);
+    const set = await this.editor.editSet(id, author, (current) => current);
     let failure: Error | undefined;
-    for (const key of dueForDestruction(ring, this.mirror.clock.now())) {
+    for (const key of dueForDestruction(set, this.mirror.clock.now())) {
       try {
         if (!(await this.hsm.destroy(key))) this.noteAbsent(key);
       } catch (error) {
@@ -166,7 +164,7 @@ export class Scheduler {
         if (this.hsm.status.state === 'ready') continue;
         break;
       }
-      await this.editor.editRing(set.id, author, (current, moment) => markDestroyed(current, key.id, moment));
+      await this.editor.editSet(set.id, author, (current, moment) => markDestroyed(current, key.id, moment));
     }
     if (failure) throw failure;
   }

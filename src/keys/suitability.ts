@@ -2,19 +2,19 @@ import { ConfigError, failedPrecondition, messageOf } from '../core/errors.js';
 import type { AlgorithmName } from '../core/keys/algorithms.js';
 import { discoveryWarning } from '../core/keys/discovery.js';
 import { checkKubernetesAlgorithm, checkKubernetesSet, restartWarning } from '../core/keys/kubernetes.js';
-import { pendingKeys, type KeySet } from '../core/keys/ring.js';
+import { pendingKeys, type KeySet } from '../core/keys/model.js';
 import type { Log } from '../core/log.js';
 import { quote } from '../core/text.js';
 import type { Hsm } from '../hsm/hsm.js';
 import type { Mirror } from '../state/mirror.js';
 import type { SetView } from '../state/set-view.js';
 
-function checkAtStart({ ring, active }: SetView): void {
+function checkAtStart({ set, active }: SetView): void {
   try {
-    checkKubernetesSet(ring.set);
+    checkKubernetesSet(set);
     // A pending key may take over without being asked for.
-    for (const key of [active ?? [], pendingKeys(ring)].flat())
-      checkKubernetesAlgorithm(ring.set.name, key.algorithm);
+    for (const key of [active ?? [], pendingKeys(set)].flat())
+      checkKubernetesAlgorithm(set.name, key.algorithm);
   } catch (error) {
     throw new ConfigError(`--kubernetes-key-set: ${messageOf(error)}`);
   }
@@ -71,7 +71,7 @@ export class Suitability {
     mirror.onChange(() => {
       const before = view;
       view = mirror.find(name) ?? before;
-      const message = view && before && restartWarning(view.ring.set, before.ring.set);
+      const message = view && before && restartWarning(view.set, before.set);
       if (message) log.warn('kubernetes.restart_needed', { key_set: name, message });
     });
   }

@@ -2,7 +2,7 @@ import { hash } from 'node:crypto';
 import type { Call } from '../callers/caller.js';
 import type { Moment } from '../core/clock.js';
 import type { Payload, RecordedClaims } from '../core/jwt/claims.js';
-import type { Key, KeySet } from '../core/keys/ring.js';
+import type { Key, KeySet } from '../core/keys/model.js';
 import type { Entry, NewEntry } from '../core/ledger/entry.js';
 import { repeatedSpan } from '../core/ledger/unrecorded.js';
 import { CREDENTIAL, secretsIn, type Secret } from '../core/secrets.js';

@@ -1,7 +1,7 @@
 import { hash } from 'node:crypto';
 import type { Call } from '../callers/caller.js';
 import { allowsKeySet } from '../core/callers/policy.js';
-import { isPublished, type Key, type KeySet } from '../core/keys/ring.js';
+import { isPublished, type Key, type KeySet } from '../core/keys/model.js';
 import { printable } from '../core/text.js';
 import { signatureCheck, type SignatureCheck } from '../hsm/signature.js';
 import type { Mirror } from '../state/mirror.js';
@@ -52,19 +52,19 @@ export class KeyFinder {
 
   private get held(): Map<string, Held> {
     return (this.byKid ??= new Map(
-      [...this.mirror.views.values()].flatMap(({ ring: { set, keys } }) =>
-        keys.map((key) => [key.kid, { set, key }] as const),
+      [...this.mirror.views.values()].flatMap(({ set }) =>
+        set.keys.map((key) => [key.kid, { set, key }] as const),
       ),
     ));
   }
 
-  /** A key that has left its ring, or that another replica has just made. */
+  /** A key that the mirror no longer holds, or that another replica has just made. */
   private async stored(kid: string, call: Call): Promise<Held | undefined> {
     if (printable(kid) !== kid) return undefined;
     const found = await this.store.report(call, (reader) => reader.key('kid', kid));
     if (!found) return undefined;
     await this.mirror.catchUp();
-    const set = this.mirror.views.get(found.setId)?.ring.set;
+    const set = this.mirror.views.get(found.setId)?.set;
     return this.held.get(kid) ?? (set && { set, key: found.key });
   }
 

@@ -51,8 +51,8 @@ export class Pruner {
 
   /** Milliseconds, of each set that has ever recorded. */
   private retentions(): number[] {
-    const sets = [...this.mirror.views.values()].map(({ ring }) => ring.set);
-    return sets.flatMap((set) => (set.graces ? set.settings.recordRetention * 1000 : []));
+    const sets = [...this.mirror.views.values()].map(({ set }) => set);
+    return sets.flatMap((set) => (set.recordingStarts ? set.settings.recordRetention * 1000 : []));
   }
 
   /** False once it is time to stop. */
@@ -92,7 +92,7 @@ export class Pruner {
     const retention = (): number => {
       const view = this.mirror.views.get(keySetId);
       return view && !view.refusal && !this.mirror.problem
-        ? view.ring.set.settings.recordRetention * 1000
+        ? view.set.settings.recordRetention * 1000
         : Infinity;
     };
     const horizon = (): number => Math.max(0, this.mirror.clock.now() - retention());

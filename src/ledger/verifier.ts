@@ -73,7 +73,8 @@ export class Verifier {
     if (!match) return { valid: false, reason: 'unknown_key', recorded: false };
     const refusal = this.mirror.views.get(match.set.id)?.refusal;
     if (refusal) throw failedPrecondition(refusal);
-    const standing = match.signed && match.set.graces ? await this.standingOf(jwt, match, call) : NO_ROW;
+    const standing =
+      match.signed && match.set.recordingStarts ? await this.standingOf(jwt, match, call) : NO_ROW;
     const reason = faultOf(match, claims, standing, audience, this.mirror.clock.now());
     const known = {
       kid: match.key.kid,

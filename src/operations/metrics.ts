@@ -35,16 +35,16 @@ export class Metrics {
     const perSet = (read: (view: SetView) => number | undefined) => (): Readings =>
       mirror.liveViews().flatMap((view): Readings => {
         const value = read(view);
-        return value === undefined ? [] : [[view.ring.set.name, value]];
+        return value === undefined ? [] : [[view.set.name, value]];
       });
-    const signed = perSet(({ ring }) => this.signatures.get(ring.set.name) ?? 0);
+    const signed = perSet(({ set }) => this.signatures.get(set.name) ?? 0);
     const states = (): Readings => HSM_STATES.map((state) => [state, Number(state === hsm.status.state)]);
     const keyAge = perSet(({ active }) => active && (mirror.clock.now() - (active.activatedAt ?? 0)) / 1000);
-    const certified = perSet(({ ring }) => {
-      const end = firstCertificateEnd(ring);
+    const certified = perSet(({ set }) => {
+      const end = firstCertificateEnd(set);
       return end && (end - mirror.clock.now()) / 1000;
     });
-    const overdue = perSet(({ ring }) => overdueBy(ring, mirror.moment) / 1000);
+    const overdue = perSet(({ set }) => overdueBy(set, mirror.moment) / 1000);
     const tls = (end: 'from' | 'until') => (): Readings =>
       this.tls ? [['', this.tls.validity[end] / 1000]] : [];
 

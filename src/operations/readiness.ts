@@ -17,9 +17,9 @@ export class Readiness {
   /** Why not, a sentence each. */
   get problems(): string[] {
     const tokenProblem = this.hsm.status.problem;
-    const keyProblems = this.mirror.liveViews().map(({ ring, active }) => {
+    const keyProblems = this.mirror.liveViews().map(({ set, active }) => {
       const problem = active && !tokenProblem && this.hsm.problemWith(active);
-      return problem && `the active key of key set ${quote(ring.set.name)} cannot sign: ${problem}`;
+      return problem && `the active key of key set ${quote(set.name)} cannot sign: ${problem}`;
     });
     const all = [
       this.stopping && 'Keyturn is stopping',

@@ -134,7 +134,7 @@ function showIssued({ client, credential }: Issued): MessageInitShape<typeof Cli
 
 export function clientRpcs({ store, mirror, clients }: Parts): Rpc[] {
   const warnOfPolicy = (client: Client, call: Call): void => {
-    const keySets = mirror.liveViews().map(({ ring }) => ring.set.name);
+    const keySets = mirror.liveViews().map(({ set }) => set.name);
     for (const warning of policyWarnings(client, keySets)) call.warn(warning);
     if (!mirror.shared.upgradeFinished) call.warn(pathsWarning(client));
   };

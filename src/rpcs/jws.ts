@@ -17,7 +17,7 @@ export function jwsHandlers({
     getSigner({ keySet }, { caller }) {
       const view = signer.setFor(keySet || DEFAULT_SET, caller);
       const key = activeKeyOf(view);
-      const seconds = signerCacheSeconds(view.ring, mirror.moment);
+      const seconds = signerCacheSeconds(view.set, mirror.moment);
       return {
         kid: key.kid,
         alg: key.algorithm,

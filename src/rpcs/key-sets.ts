@@ -7,7 +7,7 @@ import { invalid } from '../core/errors.js';
 import { createSet, deleteSet, updateSet } from '../core/keys/key-sets.js';
 import { algorithmWarning, newTypeWarning } from '../core/keys/lifecycle.js';
 import { checkPageRequest, pageMeta } from '../core/paging.js';
-import { publishedKeys, type KeySet, type Ring } from '../core/keys/ring.js';
+import { publishedKeys, type KeySet, type SetWithoutKeys } from '../core/keys/model.js';
 import { keysNeededToRotate } from '../core/keys/publication.js';
 import { SETTINGS, SETTING_NAMES, type SettingsChange } from '../core/keys/settings.js';
 import { KeySetSchema, KeySetService, type KeySet as KeySetMessage } from '../gen/keyturn/v1/key_set_pb.js';
@@ -16,7 +16,12 @@ import { authorOf, implement, type Rpc } from './rpc.js';
 import type { Parts } from './parts.js';
 import { changedFields, secondsOf, toDuration, toTimestamp } from './fields.js';
 
-function show({ name, settings, createdAt, updatedAt }: KeySet): MessageInitShape<typeof KeySetSchema> {
+function show({
+  name,
+  settings,
+  createdAt,
+  updatedAt,
+}: SetWithoutKeys): MessageInitShape<typeof KeySetSchema> {
   const fields = SETTING_NAMES.map((setting): [string, unknown] => {
     const value = settings[setting];
     return [setting, SETTINGS[setting].kind === 'duration' ? toDuration(value as number | null) : value];
@@ -49,8 +54,8 @@ export function keySetRpcs(parts: Parts): Rpc[] {
   const { store, mirror, editor } = parts;
 
   /** Of another replica, or a cache in front of it, the worst is assumed. */
-  const servedAt = (ring: Ring, now: number): number =>
-    store.shared && publishedKeys(ring).length > 0 ? now : (mirror.views.get(ring.set.id)?.servedAt ?? now);
+  const servedAt = (set: KeySet, now: number): number =>
+    store.shared && publishedKeys(set).length > 0 ? now : (mirror.views.get(set.id)?.servedAt ?? now);
 
   const warnOfSettings = (call: Call, set: KeySet, before?: KeySet): void => {
     warnOfRoom(set, call);
@@ -63,12 +68,12 @@ export function keySetRpcs(parts: Parts): Rpc[] {
       const page = await store.report(call, (reader) => reader.listSets(paging));
       return { data: page.items.map(show), meta: pageMeta(paging, page) };
     },
-    get: async ({ name }) => show((await mirror.latest(name)).set),
+    get: async ({ name }) => show(await mirror.latest(name)),
     async create({ keySet = create(KeySetSchema), reason }, call) {
-      const { set } = await editor.addRing(authorOf(call, reason), (now) => {
-        const ring = createSet(randomUUID(), keySet.name, changeOf(keySet), now);
-        parts.suitability.checkSettings(ring.set);
-        return ring;
+      const set = await editor.addSet(authorOf(call, reason), (now) => {
+        const made = createSet(randomUUID(), keySet.name, changeOf(keySet), now);
+        parts.suitability.checkSettings(made);
+        return made;
       });
       warnOfSettings(call, set);
       return show(set);
@@ -77,19 +82,18 @@ export function keySetRpcs(parts: Parts): Rpc[] {
       if (keySet.name && keySet.name !== name)
         throw invalid('a key set cannot be renamed, since its JWKS has the name');
       const change = changeOf(keySet, updateMask);
-      const before = (await mirror.latest(name)).set;
-      const updated = await editor.editRing(before.id, authorOf(call, reason), (ring, moment) => {
-        const serving = { startedAt: editor.startedAt(moment), servedAt: servedAt(ring, moment.now) };
-        const next = updateSet(ring, change, moment, serving);
-        parts.suitability.checkSettings(next.set, ring.set);
+      const before = await mirror.latest(name);
+      const set = await editor.editSet(before.id, authorOf(call, reason), (current, moment) => {
+        const serving = { startedAt: editor.startedAt(moment), servedAt: servedAt(current, moment.now) };
+        const next = updateSet(current, change, moment, serving);
+        parts.suitability.checkSettings(next, current);
         return next;
       });
-      const { set } = updated;
       warnOfSettings(call, set, before);
       const { algorithm } = set.settings;
       if (algorithm !== before.settings.algorithm) {
-        call.warn(algorithmWarning(updated, algorithm));
-        call.warn(newTypeWarning(updated, algorithm));
+        call.warn(algorithmWarning(set, algorithm));
+        call.warn(newTypeWarning(set, algorithm));
       }
       if (set.oldCacheUntil > before.oldCacheUntil) {
         const until = rfc3339(set.oldCacheUntil);
@@ -100,9 +104,9 @@ export function keySetRpcs(parts: Parts): Rpc[] {
       return show(set);
     },
     async delete({ name, reason }, call) {
-      const { id } = (await mirror.latest(name)).set;
+      const { id } = await mirror.latest(name);
       const clients = await store.read((reader) => reader.clients());
-      await editor.editRing(id, authorOf(call, reason), deleteSet);
+      await editor.editSet(id, authorOf(call, reason), deleteSet);
       call.warn(namedSetWarning(name, clients));
       return {};
     },

@@ -65,7 +65,7 @@ export function ledgerRpcs({ store, mirror, verifier, revoker }: Parts): Rpc[] {
     if (!jti && !sub && !request.client) throw invalid('give at least one of jti, sub and client');
     const period = periodOf(request, String);
     await mirror.catchUp();
-    const keySet = request.keySet === undefined ? undefined : mirror.get(request.keySet).ring.set.name;
+    const keySet = request.keySet === undefined ? undefined : mirror.get(request.keySet).set.name;
     const client = request.client ? await namesOf(request.client, call) : undefined;
     if (client?.length === 1 && !isUuid(request.client))
       call.warn(
@@ -98,8 +98,8 @@ export function ledgerRpcs({ store, mirror, verifier, revoker }: Parts): Rpc[] {
     async revokeJwts(request, call) {
       const author = authorOf(call, request.reason);
       const selection = await selectionOf(request, call);
-      const rings = mirror.liveViews().map(({ ring }) => ring);
-      for (const warning of unrecordedWarnings(selection, rings)) call.warn(warning);
+      const sets = mirror.liveViews().map(({ set }) => set);
+      for (const warning of unrecordedWarnings(selection, sets)) call.warn(warning);
       const counting = request.dryRun
         ? revoker.count(selection, call)
         : revoker.revoke(selection, author, call);

@@ -2,9 +2,9 @@ import type { MessageInitShape } from '@bufbuild/protobuf';
 import { KeyturnError, invalid } from '../core/errors.js';
 import { chainPem } from '../core/keys/certificate.js';
 import { algorithmWarning, newTypeWarning } from '../core/keys/lifecycle.js';
-import { graceOf } from '../core/ledger/grace.js';
+import { recordingStartOf } from '../core/ledger/recording-start.js';
 import { checkPageRequest, type Page } from '../core/paging.js';
-import { KEY_STATES, type Key, type KeyState } from '../core/keys/ring.js';
+import { KEY_STATES, type Key, type KeyState } from '../core/keys/model.js';
 import { DEFAULT_SET } from '../core/keys/settings.js';
 import { readyAt } from '../core/keys/publication.js';
 import { nextActivation } from '../core/keys/timing.js';
@@ -17,7 +17,7 @@ import {
   type ListSigningKeysResponseSchema,
 } from '../gen/keyturn/v1/signing_key_pb.js';
 import { publicKeyPem } from '../hsm/key-objects.js';
-import type { KeyInRing } from '../keys/key-maker.js';
+import type { KeyInSet } from '../keys/key-maker.js';
 import { sizeWarning } from '../state/mirror.js';
 import type { Warn, Wishes } from '../keys/keys.js';
 import type { Call } from '../callers/caller.js';
@@ -69,8 +69,8 @@ function signedMessage({
 export function signingKeyRpcs(parts: Parts): Rpc[] {
   const { keys, adopter, certifier, mirror, store, signer } = parts;
 
-  const show = ({ ring, key }: KeyInRing): MessageInitShape<typeof SigningKeySchema> => {
-    const next = nextActivation(ring, mirror);
+  const show = ({ set, key }: KeyInSet): MessageInitShape<typeof SigningKeySchema> => {
+    const next = nextActivation(set, mirror);
     const canActivate = (key.state === 'pending' || key.state === 'retired') && !key.verifyOnly;
     return {
       id: key.id,
@@ -79,13 +79,13 @@ export function signingKeyRpcs(parts: Parts): Rpc[] {
       publicKey: jwkMessage(key),
       createdAt: toTimestamp(key.createdAt),
       updatedAt: toTimestamp(key.updatedAt),
-      keySet: ring.set.name,
+      keySet: set.name,
       state: STATES[key.state],
       activateAt: toTimestamp(next?.key.id === key.id ? next.at : null),
       activatedAt: toTimestamp(key.activatedAt),
       retiredAt: toTimestamp(key.retiredAt),
       publishedUntil: toTimestamp(key.publishedUntil),
-      readyAt: toTimestamp(canActivate ? readyAt(ring, key, mirror) : null),
+      readyAt: toTimestamp(canActivate ? readyAt(set, key, mirror) : null),
       destroyedAt: toTimestamp(key.destroyedAt),
       revocationReason: key.revocationReason ?? undefined,
       adopted: key.adopted && !key.verifyOnly,
@@ -94,15 +94,15 @@ export function signingKeyRpcs(parts: Parts): Rpc[] {
       certificatePem: key.certificate ? chainPem(key.certificate.members.x5c) : undefined,
       certificateExpiresAt: toTimestamp(key.certificate?.notAfter),
       verifyOnly: key.verifyOnly,
-      unrecordedUntil: toTimestamp(graceOf(ring.set, key)?.until),
+      unrecordedUntil: toTimestamp(recordingStartOf(set, key)?.until),
     };
   };
 
-  const showNew = (added: KeyInRing, call: Call): MessageInitShape<typeof SigningKeySchema> => {
-    const view = mirror.views.get(added.ring.set.id);
-    const { ring, key } = added;
+  const showNew = (added: KeyInSet, call: Call): MessageInitShape<typeof SigningKeySchema> => {
+    const view = mirror.views.get(added.set.id);
+    const { set, key } = added;
     call.warn(view && sizeWarning(view));
-    call.warn(newTypeWarning(ring, key.algorithm, key.id));
+    call.warn(newTypeWarning(set, key.algorithm, key.id));
     return show(added);
   };
 
@@ -111,13 +111,13 @@ export function signingKeyRpcs(parts: Parts): Rpc[] {
     async list(request, call) {
       const paging = checkPageRequest(request, ['kid', 'created_at', 'updated_at', 'retired_at']);
       const filter = { kid: filterText('kid', request.filter?.kid), state: stateOf(request.filter?.state) };
-      const ring = await mirror.latest(request.keySet || DEFAULT_SET);
-      const list = (reader: Reader): Promise<Page<Key>> => reader.listKeys(ring.set.id, filter, paging);
+      const set = await mirror.latest(request.keySet || DEFAULT_SET);
+      const list = (reader: Reader): Promise<Page<Key>> => reader.listKeys(set.id, filter, paging);
       const answer = async (
         page: Page<Key>,
       ): Promise<MessageInitShape<typeof ListSigningKeysResponseSchema>> => {
         // Writing the PEM of a P-521 key takes milliseconds.
-        const data = page.items.map(async (key) => call.ticket.pace.run(() => show({ ring, key })));
+        const data = page.items.map(async (key) => call.ticket.pace.run(() => show({ set, key })));
         return { data: await Promise.all(data), meta: metaOf(paging, page, call) };
       };
       // A kid is how an admin finds the key to revoke, so that waits behind no report.
@@ -136,7 +136,7 @@ export function signingKeyRpcs(parts: Parts): Rpc[] {
     async rotate(request, call) {
       const author = authorOf(call, request.reason);
       const next = await keys.rotate(request.keySet || DEFAULT_SET, wishesOf(request), author);
-      call.warn(algorithmWarning(next.ring, next.key.algorithm));
+      call.warn(algorithmWarning(next.set, next.key.algorithm));
       return showNew(next, call);
     },
     async revoke({ id, reason, skipReplacement }, call) {

@@ -99,7 +99,7 @@ export class Service implements Parts {
     this.revoker = new Revoker(store, editor, this.registration);
     // Ahead of the first JWT, which would wait for it.
     mirror.onChange(() => {
-      if (mirror.liveViews().some(({ ring }) => ring.set.settings.recordJwts)) store.ledger.start();
+      if (mirror.liveViews().some(({ set }) => set.settings.recordJwts)) store.ledger.start();
     });
     this.pruner = new Pruner(mirror, store.ledger, this.metrics, log);
     this.rpcs = [signingKeyRpcs, keySetRpcs, clientRpcs, ledgerRpcs, auditRpcs, statusRpcs].flatMap(

@@ -36,7 +36,7 @@ export class Admission {
   setFor(keySet: string, { policy }: Caller): SetView {
     enforceKeySet(policy, keySet);
     const view = this.viewOf({ keySet });
-    if (view.ring.set.settings.purpose === 'jws') enforceAnyPayload(policy, keySet);
+    if (view.set.settings.purpose === 'jws') enforceAnyPayload(policy, keySet);
     return view;
   }
 
@@ -62,7 +62,7 @@ export class Admission {
     return view;
   }
 
-  private rulesOf({ ring }: SetView, { policy }: Caller): ClaimRules {
-    return { settings: ring.set.settings, policy, now: this.mirror.clock.now(), newJti: randomUUID };
+  private rulesOf({ set }: SetView, { policy }: Caller): ClaimRules {
+    return { settings: set.settings, policy, now: this.mirror.clock.now(), newJti: randomUUID };
   }
 }

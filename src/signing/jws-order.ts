@@ -2,7 +2,7 @@ import { failedPrecondition, invalid } from '../core/errors.js';
 import type { ClaimRules, RecordedClaims } from '../core/jwt/claims.js';
 import { checkJws, type JwsSources } from '../core/jwt/jws.js';
 import { signsInOverlap } from '../core/keys/publication.js';
-import type { Key } from '../core/keys/ring.js';
+import type { Key } from '../core/keys/model.js';
 import { quote } from '../core/text.js';
 import type { SetView } from '../state/set-view.js';
 import { activeKeyOf, type Draft, type Order } from './order.js';
@@ -11,7 +11,7 @@ const FETCH_AGAIN = 'fetch the signer again with GetSigner, and build the header
 
 function keyNamed(kid: string | undefined, view: SetView, now: number): Key {
   if (kid === undefined || kid === view.active?.kid) return activeKeyOf(view);
-  const { name, settings } = view.ring.set;
+  const { name, settings } = view.set;
   const key = view.published.find((each) => each.kid === kid);
   if (key && signsInOverlap(key, settings, now)) return key;
   throw failedPrecondition(`kid ${quote(kid)} does not sign for key set ${quote(name)} now; ${FETCH_AGAIN}`);

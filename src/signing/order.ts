@@ -12,7 +12,7 @@ import {
   type RecordedClaims,
 } from '../core/jwt/claims.js';
 import { USUAL_TYP } from '../core/jwt/typ.js';
-import type { Key } from '../core/keys/ring.js';
+import type { Key } from '../core/keys/model.js';
 import { MAX_CLAIMS_BYTES } from '../core/limits.js';
 import { quote } from '../core/text.js';
 import type { SetView } from '../state/set-view.js';
@@ -38,10 +38,10 @@ export interface Order {
   recheck(draft: Draft, view: SetView, rules: ClaimRules): void;
 }
 
-export function activeKeyOf({ active, ring }: SetView): Key {
+export function activeKeyOf({ active, set }: SetView): Key {
   if (active) return active;
-  const name = quote(ring.set.name);
-  throw ring.set.replacementDue
+  const name = quote(set.name);
+  throw set.replacementDue
     ? unavailable(`the active key of key set ${name} was revoked, and its replacement is not made yet`)
     : failedPrecondition(`key set ${name} has no active key; create a key and activate it`);
 }

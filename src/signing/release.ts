@@ -105,14 +105,14 @@ export class Release {
 
   private rulesStand({ order, signed }: Entry, { caller }: Call): boolean {
     if (!signed || !samePolicy(signed.rules.policy, caller.policy)) return false;
-    const [met, { settings }] = [signed.rules.settings, this.mirror.get(order.keySet).ring.set];
+    const [met, { settings }] = [signed.rules.settings, this.mirror.get(order.keySet).set];
     return met === settings || JSON.stringify(met) === JSON.stringify(settings);
   }
 
   private async addToLedger(entries: Entry[], call: Call): Promise<void> {
     const rowOf = ({ order, signed }: Entry): NewEntry => {
       const { key, header, payload } = signed as Signed;
-      const { set } = this.mirror.get(order.keySet).ring;
+      const { set } = this.mirror.get(order.keySet);
       return entryOf({ set, key, header, payload }, call, this.mirror.moment);
     };
     try {

@@ -1,18 +1,18 @@
-import { clientChanges, ringChanges, systemAuthor, type Author, type Change } from '../core/audit.js';
+import { clientChanges, keySetChanges, systemAuthor, type Author, type Change } from '../core/audit.js';
 import type { Client } from '../core/callers/clients.js';
 import { failedPrecondition } from '../core/errors.js';
 import type { Log } from '../core/log.js';
 import { checkSuccessor } from '../core/keys/key-sets.js';
-import type { Ring } from '../core/keys/ring.js';
+import type { KeySet } from '../core/keys/model.js';
 import { refusalOfSet } from '../core/keys/settings.js';
 import { quote } from '../core/text.js';
 import type { Moment } from '../core/clock.js';
 import { allowForStep, observe } from '../core/keys/publication.js';
-import { withGraces } from '../core/ledger/grace.js';
+import { withRecordingStarts } from '../core/ledger/recording-start.js';
 import type { Transaction } from '../store/transaction.js';
 import type { Mirror } from './mirror.js';
 
-export type RingEdit = (ring: Ring, moment: Moment, transaction: Transaction) => Ring | Promise<Ring>;
+export type SetEdit = (set: KeySet, moment: Moment, transaction: Transaction) => KeySet | Promise<KeySet>;
 
 /** Reads what it needs, and returns a client as it is and as it should be. Either may be absent. */
 export type ClientEdit = (transaction: Transaction) => Promise<[Client | undefined, Client | undefined]>;
@@ -52,13 +52,13 @@ export class Editor {
     return staleness > 0 ? 0 : Math.floor(now - uptime);
   }
 
-  /** The ring once it is noted that this process serves it. */
-  observed(ring: Ring, moment: Moment): Ring {
-    return observe(ring, moment, this.startedAt(moment));
+  /** The set once it is noted that this process serves it. */
+  observed(set: KeySet, moment: Moment): KeySet {
+    return observe(set, moment, this.startedAt(moment));
   }
 
-  /** The edit sees the ring as it is in the store, with the time that has passed accounted for. */
-  async editRing(setId: string, author: Author, edit: RingEdit): Promise<Ring> {
+  /** The edit sees the set as it is in the store, with the time that has passed accounted for. */
+  async editSet(setId: string, author: Author, edit: SetEdit): Promise<KeySet> {
     let steps: number[] = [];
     try {
       return await this.commit(author, async (transaction, record) => {
@@ -67,29 +67,26 @@ export class Editor {
         steps = [...steps, ...(this.steps.get(setId) ?? [])];
         this.steps.delete(setId);
 
-        const stored = await transaction.ring(setId);
-        const stepped = steps.reduce((ring, step) => allowForStep(ring, step, moment), stored);
+        const stored = await transaction.keySet(setId);
+        const stepped = steps.reduce((set, step) => allowForStep(set, step, moment), stored);
         const current = this.observed(stepped, moment);
         const cause = steps.length > 0 ? 'the clock jumped' : 'the JWKS was not served for a while';
-        await record(systemAuthor('scheduler', cause), ringChanges(stored, current, moment));
+        await record(systemAuthor('scheduler', cause), keySetChanges(stored, current, moment));
 
-        const edited = withGraces(
+        const edited = withRecordingStarts(
           current,
           await edit(current, moment, transaction),
           moment,
           transaction.revision,
         );
-        if (
-          stored.set.deletedAt !== null &&
-          (edited.set !== current.set || edited.keys.length > current.keys.length)
-        ) {
-          throw failedPrecondition(`key set ${quote(stored.set.name)} has been deleted`);
-        }
-        const changes = ringChanges(current, edited, moment);
-        const refusal = refusalOfSet(stored.set);
+        const changes = keySetChanges(current, edited, moment);
+        const destroys = changes.some(({ action }) => action === 'key.destroyed');
+        if (stored.deletedAt !== null && edited !== current && !destroys)
+          throw failedPrecondition(`key set ${quote(stored.name)} has been deleted`);
+        const refusal = refusalOfSet(stored);
         if (refusal && changes.length > 0 && !changes.some(({ action }) => ALWAYS_ALLOWED.includes(action)))
           throw failedPrecondition(refusal);
-        await transaction.saveRing(stored, edited);
+        await transaction.saveSet(stored, edited);
         await record(author, changes);
         return edited;
       });
@@ -99,13 +96,18 @@ export class Editor {
     }
   }
 
-  addRing(author: Author, make: (now: number) => Ring): Promise<Ring> {
+  addSet(author: Author, make: (now: number) => KeySet): Promise<KeySet> {
     return this.commit(author, async (transaction, record) => {
-      const ring = withGraces(undefined, make(transaction.now), this.mirror.moment, transaction.revision);
-      checkSuccessor(ring.set, await transaction.lastSetNamed(ring.set.name));
-      await transaction.saveRing(undefined, ring);
-      await record(author, ringChanges(undefined, ring, this.mirror.moment));
-      return ring;
+      const set = withRecordingStarts(
+        undefined,
+        make(transaction.now),
+        this.mirror.moment,
+        transaction.revision,
+      );
+      checkSuccessor(set, await transaction.lastSetNamed(set.name));
+      await transaction.saveSet(undefined, set);
+      await record(author, keySetChanges(undefined, set, this.mirror.moment));
+      return set;
     });
   }
 

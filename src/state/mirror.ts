@@ -4,7 +4,7 @@ import { KeyturnError, messageOf } from '../core/errors.js';
 import { LARGE_JWKS_BYTES } from '../core/limits.js';
 import type { Log } from '../core/log.js';
 import { newTypeWarning } from '../core/keys/lifecycle.js';
-import { publishedKeys, type Ring } from '../core/keys/ring.js';
+import { publishedKeys, type KeySet } from '../core/keys/model.js';
 import { quote } from '../core/text.js';
 import type { Changes, Shared } from '../store/reader.js';
 import type { Store } from '../store/store.js';
@@ -13,10 +13,10 @@ import { SetView } from './set-view.js';
 
 const POLL_MS = 250;
 
-export function sizeWarning({ jwks, ring }: SetView): string | undefined {
+export function sizeWarning({ jwks, set }: SetView): string | undefined {
   if (jwks.body.length <= LARGE_JWKS_BYTES) return undefined;
   return (
-    `the JWKS of key set ${quote(ring.set.name)} takes ${jwks.body.length} bytes, and some verifiers stop reading ` +
+    `the JWKS of key set ${quote(set.name)} takes ${jwks.body.length} bytes, and some verifiers stop reading ` +
     `soon after ${LARGE_JWKS_BYTES}; revoke unused keys, or rotate less often`
   );
 }
@@ -25,7 +25,7 @@ export function sizeWarning({ jwks, ring }: SetView): string | undefined {
 function mixedWarning(old: SetView, { published }: SetView): string | undefined {
   const known = new Set(old.published.map(({ publicKey }) => publicKey.kty));
   const newcomer = published.find(({ publicKey }) => !known.has(publicKey.kty));
-  return newcomer && newTypeWarning(old.ring, newcomer.algorithm);
+  return newcomer && newTypeWarning(old.set, newcomer.algorithm);
 }
 
 /** The store's key sets and clients, in memory. A change is committed first and shows here second. */
@@ -110,10 +110,10 @@ export class Mirror {
     return view;
   }
 
-  /** The set's ring with every change committed so far, by any process. */
-  async latest(name: string): Promise<Ring> {
+  /** The set's set with every change committed so far, by any process. */
+  async latest(name: string): Promise<KeySet> {
     await this.catchUp();
-    return this.get(name).ring;
+    return this.get(name).set;
   }
 
   liveViews(): SetView[] {
@@ -211,27 +211,27 @@ export class Mirror {
 
   /** False if the reading has nothing new, or a commit has overtaken it. */
   private apply(since: number, changes: Changes): boolean {
-    const { revision, complete, rings, clients, shared = this.shared } = changes;
+    const { revision, complete, sets, clients, shared = this.shared } = changes;
     if (revision <= this.revision && !(complete && since === this.revision)) return false;
     if (revision < this.revision) this.log.error('database.rewound', { from: this.revision, to: revision });
     const before = new Map(this.views);
     if (complete) this.views.clear();
-    for (const ring of rings) {
-      const old = before.get(ring.set.id);
+    for (const set of sets) {
+      const old = before.get(set.id);
       // An earlier run may have served these keys until now.
-      const servedBefore = this.revision < 0 && publishedKeys(ring).length > 0 ? this.clock.now() : 0;
-      const view = new SetView(ring, old?.servedAt ?? servedBefore);
-      this.views.set(ring.set.id, view);
+      const servedBefore = this.revision < 0 && publishedKeys(set).length > 0 ? this.clock.now() : 0;
+      const view = new SetView(set, old?.servedAt ?? servedBefore);
+      this.views.set(set.id, view);
       const warning = view.published.length > (old?.published.length ?? 0) && sizeWarning(view);
-      if (warning) this.log.warn('jwks.large', { key_set: ring.set.name, message: warning });
+      if (warning) this.log.warn('jwks.large', { key_set: set.name, message: warning });
       const mixed = old && mixedWarning(old, view);
-      if (mixed) this.log.warn('jwks.mixed', { key_set: ring.set.name, message: mixed });
+      if (mixed) this.log.warn('jwks.mixed', { key_set: set.name, message: mixed });
       if (view.refusal && !old?.refusal)
-        this.log.error('key_set.not_understood', { key_set: ring.set.name, message: view.refusal });
+        this.log.error('key_set.not_understood', { key_set: set.name, message: view.refusal });
     }
     this.byName.clear();
     for (const view of this.views.values()) {
-      if (view.ring.set.deletedAt === null) this.byName.set(view.ring.set.name, view);
+      if (view.set.deletedAt === null) this.byName.set(view.set.name, view);
     }
     if (clients) for (const listener of this.clientListeners) listener(clients);
     if (this.revision >= 0 && shared.longestStaleness > this.staleness) {

@@ -3,7 +3,7 @@ import { headerSegment } from '../core/jwt/claims.js';
 import { USUAL_TYP } from '../core/jwt/typ.js';
 import { toJwk } from '../core/keys/jwk.js';
 import { checkCertified } from '../core/keys/lifecycle.js';
-import { activeKey, publishedKeys, type Key, type Ring } from '../core/keys/ring.js';
+import { activeKey, publishedKeys, type Key, type KeySet } from '../core/keys/model.js';
 import { refusalOfSet } from '../core/keys/settings.js';
 
 export interface Jwks {
@@ -11,7 +11,7 @@ export interface Jwks {
   etag: string;
 }
 
-/** One state of a ring, with what Sign and the JWKS need worked out once. */
+/** One state of a set, with what Sign and the JWKS need worked out once. */
 export class SetView {
   readonly active: Key | undefined;
   /** The active key first, for verifiers that look no further, and then newest first. */
@@ -22,13 +22,13 @@ export class SetView {
   private cachedJwks: Jwks | undefined;
 
   constructor(
-    readonly ring: Ring,
+    readonly set: KeySet,
     /** The last time at which this process may have served the set's JWKS, or 0. */
     public servedAt: number,
   ) {
-    this.refusal = refusalOfSet(ring.set);
-    this.active = activeKey(ring);
-    const others = publishedKeys(ring).filter((key) => key !== this.active);
+    this.refusal = refusalOfSet(set);
+    this.active = activeKey(set);
+    const others = publishedKeys(set).filter((key) => key !== this.active);
     this.published = [...(this.active ? [this.active] : []), ...others.reverse()];
   }
 
@@ -42,7 +42,7 @@ export class SetView {
 
   /** What `x5c` adds to the header of each JWT. */
   get chainBytes(): number {
-    if (!this.ring.set.settings.certificateHeaders.includes('x5c')) return 0;
+    if (!this.set.settings.certificateHeaders.includes('x5c')) return 0;
     return this.active?.certificate?.members.x5c.reduce((sum, der) => sum + der.length, 0) ?? 0;
   }
 
@@ -52,7 +52,7 @@ export class SetView {
   }
 
   private headerWith(key: Key, typ: string): string {
-    const { settings } = this.ring.set;
+    const { settings } = this.set;
     checkCertified(settings, key);
     const members = settings.certificateHeaders.map(
       (name) => [name, key.certificate?.members[name]] as const,

@@ -2,7 +2,13 @@ import { sql, type SelectQueryBuilder } from 'kysely';
 import type { AuditEvent } from '../core/audit.js';
 import type { Client } from '../core/callers/clients.js';
 import type { Page, PageRequest } from '../core/paging.js';
-import { PUBLISHED_STATES, type Key, type KeySet, type KeyState, type Ring } from '../core/keys/ring.js';
+import {
+  PUBLISHED_STATES,
+  type Key,
+  type KeySet,
+  type KeyState,
+  type SetWithoutKeys,
+} from '../core/keys/model.js';
 import { KnownClients } from './known-clients.js';
 import { listEvents, page, type EventFilter } from './lists.js';
 import { FORMAT } from './migrations/index.js';
@@ -13,9 +19,9 @@ import type { Database, Intent, StateRow, Tables } from './schema.js';
 /** What has changed since a revision. */
 export interface Changes {
   revision: number;
-  /** Whether `rings` holds every ring, as at the first reading or after the database went back in time. */
+  /** Whether `sets` holds every set, as at the first reading or after the database went back in time. */
   complete: boolean;
-  rings: Ring[];
+  sets: KeySet[];
   /** Every client, if any has changed. */
   clients: Client[] | undefined;
   /** If anything has changed. */
@@ -32,7 +38,7 @@ export interface Shared {
 }
 
 export function noChanges(revision: number): Changes {
-  return { revision, complete: false, rings: [], clients: undefined };
+  return { revision, complete: false, sets: [], clients: undefined };
 }
 
 export interface KeyFilter {
@@ -62,7 +68,7 @@ export class Reader {
     return {
       revision,
       complete: from < 0,
-      rings: await this.rings(sets),
+      sets: await this.withKeys(sets),
       clients: clientsRevision > from ? await this.clients() : undefined,
       shared: {
         longestStaleness: longestStaleness ?? 0,
@@ -73,14 +79,14 @@ export class Reader {
   }
 
   /** The set may have been deleted. */
-  async ring(setId: string): Promise<Ring> {
-    const [ring] = await this.rings(this.db.selectFrom('keySets').where('id', '=', setId));
-    if (!ring) throw new Error(`there is no key set with the id ${setId}`);
-    return ring;
+  async keySet(setId: string): Promise<KeySet> {
+    const [set] = await this.withKeys(this.db.selectFrom('keySets').where('id', '=', setId));
+    if (!set) throw new Error(`there is no key set with the id ${setId}`);
+    return set;
   }
 
   /** It may have been deleted. */
-  async lastSetNamed(name: string): Promise<KeySet | undefined> {
+  async lastSetNamed(name: string): Promise<SetWithoutKeys | undefined> {
     const named = this.db.selectFrom('keySets').selectAll().where('name', '=', name);
     const row = await named.orderBy('seq', 'desc').limit(1).executeTakeFirst();
     return row && setFromRow(row);
@@ -122,7 +128,7 @@ export class Reader {
     return page(query, { ...request, perPage }, keyFromRow);
   }
 
-  listSets(request: PageRequest<string>): Promise<Page<KeySet>> {
+  listSets(request: PageRequest<string>): Promise<Page<SetWithoutKeys>> {
     return page(this.liveSets(), request, setFromRow);
   }
 
@@ -141,7 +147,7 @@ export class Reader {
   }
 
   /** In two queries, however many they are. */
-  private async rings(sets: Sets): Promise<Ring[]> {
+  private async withKeys(sets: Sets): Promise<KeySet[]> {
     const rows = await sets.selectAll().execute();
     if (rows.length === 0) return [];
     const keys = await this.db
@@ -153,10 +159,8 @@ export class Reader {
       .execute();
     // Sorted here, or SQLite would walk an index of all rows to save itself the sort.
     const bySeq = (a: { seq: number }, b: { seq: number }): number => a.seq - b.seq;
-    const rings = new Map(
-      rows.sort(bySeq).map((row) => [row.id, { set: setFromRow(row), keys: [] as Key[] }]),
-    );
-    for (const key of keys.sort(bySeq)) rings.get(key.keySetId)?.keys.push(keyFromRow(key));
-    return [...rings.values()];
+    const byId = new Map(rows.sort(bySeq).map((row) => [row.id, { ...setFromRow(row), keys: [] as Key[] }]));
+    for (const key of keys.sort(bySeq)) byId.get(key.keySetId)?.keys.push(keyFromRow(key));
+    return [...byId.values()];
   }
 }

@@ -5,7 +5,7 @@ import { NO_LIMITS } from '../core/callers/policy.js';
 import { sameJson, type Json, type JsonObject } from '../core/json.js';
 import type { Certificate } from '../core/keys/certificate.js';
 import type { PublicKey } from '../core/keys/jwk.js';
-import type { Graces, Key, KeySet } from '../core/keys/ring.js';
+import type { Key, KeySet, RecordingStarts, SetWithoutKeys } from '../core/keys/model.js';
 import { DEFAULT_SETTINGS } from '../core/keys/settings.js';
 import { PREVIOUS_MEMBERS } from './migrations/index.js';
 import type { ClientRow, EventRow, KeyRow, KeySetRow } from './schema.js';
@@ -54,22 +54,22 @@ export function without<Row extends object, Name extends keyof Row>(
 
 export function setToRow(set: KeySet, revision: number): Omit<KeySetRow, 'seq'> {
   return {
-    ...set,
+    ...without(set, 'keys', 'recordingStarts'),
     settings: toJson('settings', set.settings),
     newerSettings: null,
-    graces: set.graces && JSON.stringify(set.graces),
+    graces: set.recordingStarts && JSON.stringify(set.recordingStarts),
     replacementDue: Number(set.replacementDue),
     revision,
   };
 }
 
-export function setFromRow(row: KeySetRow): KeySet {
+export function setFromRow(row: KeySetRow): SetWithoutKeys {
   const settings = fromJson('settings', row.settings, row.newerSettings);
-  const graces = row.graces === null ? null : (JSON.parse(row.graces) as Graces);
+  const recordingStarts = row.graces === null ? null : (JSON.parse(row.graces) as RecordingStarts);
   return {
-    ...without(row, 'seq', 'revision', 'newerSettings'),
+    ...without(row, 'seq', 'revision', 'newerSettings', 'graces'),
     settings,
-    graces,
+    recordingStarts,
     replacementDue: row.replacementDue === 1,
   };
 }

@@ -1,6 +1,6 @@
 import type { Kysely } from 'kysely';
 import type { Client } from '../core/callers/clients.js';
-import type { Key, KeySet } from '../core/keys/ring.js';
+import type { Key, KeySet } from '../core/keys/model.js';
 import type { JwtRow, RevocationRow, SourceRow } from './ledger/schema.js';
 
 // The tables, with their names in camelCase. Flags are 0 or 1 and structures are JSON text, in both databases.
@@ -28,10 +28,11 @@ export interface StateRow {
 }
 
 export type KeySetRow = Stored<
-  KeySet,
+  Omit<KeySet, 'keys' | 'recordingStarts'>,
   {
     settings: string;
     newerSettings: string | null;
+    /** The set's `recordingStarts`. */
     graces: string | null;
     replacementDue: number;
     revision: number;

@@ -1,7 +1,7 @@
 import type { Client } from '../core/callers/clients.js';
 import { invalid } from '../core/errors.js';
 import { sameJson, type Json } from '../core/json.js';
-import type { Ring } from '../core/keys/ring.js';
+import type { KeySet } from '../core/keys/model.js';
 import { secretKindIn } from '../core/secrets.js';
 import { snakeCase } from '../core/text.js';
 
@@ -22,9 +22,9 @@ export function screenClient(before: Client | undefined, after: Client): void {
 }
 
 /** Of a key, only the kid is a caller's text. Its reason for revocation has been redacted, so that it is never refused. */
-export function screenRing(before: Ring | undefined, { set, keys }: Ring): void {
+export function screenSet(before: KeySet | undefined, set: KeySet): void {
   if (!before) screen({ name: set.name }, undefined);
-  screen(set.settings, before?.set.settings);
+  screen(set.settings, before?.settings);
   const known = new Set(before?.keys.map(({ id }) => id));
-  for (const { id, kid } of keys) if (!known.has(id)) screen({ kid }, undefined);
+  for (const { id, kid } of set.keys) if (!known.has(id)) screen({ kid }, undefined);
 }

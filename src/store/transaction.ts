@@ -1,7 +1,7 @@
 import { sql, type RawBuilder } from 'kysely';
 import type { Author, Change } from '../core/audit.js';
 import type { Client } from '../core/callers/clients.js';
-import type { Ring } from '../core/keys/ring.js';
+import type { KeySet } from '../core/keys/model.js';
 import { fieldsOf, type Reach, type Selection } from '../core/ledger/entry.js';
 import { redactJson } from '../core/secrets.js';
 import { snakeCase } from '../core/text.js';
@@ -12,7 +12,7 @@ import { FORMAT } from './migrations/index.js';
 import { Reader, type Changes } from './reader.js';
 import { clientToRow, keyToRow, newMembersOf, setToRow } from './rows.js';
 import type { Database, Intent, Tables } from './schema.js';
-import { screenClient, screenRing } from './screen.js';
+import { screenClient, screenSet } from './screen.js';
 
 /** Safe because writers take turns. */
 function nextSeq(table: keyof Tables): RawBuilder<number> {
@@ -38,12 +38,12 @@ export class Transaction extends Reader {
   }
 
   /** `before` is absent for a new set. */
-  async saveRing(before: Ring | undefined, after: Ring): Promise<void> {
+  async saveSet(before: KeySet | undefined, after: KeySet): Promise<void> {
     if (after === before) return;
     const { db } = this;
-    this.refuseUntilUpgraded(newMembersOf('settings', after.set.settings).map(snakeCase)[0]);
-    screenRing(before, after);
-    const set = setToRow(after.set, this.revision);
+    this.refuseUntilUpgraded(newMembersOf('settings', after.settings).map(snakeCase)[0]);
+    screenSet(before, after);
+    const set = setToRow(after, this.revision);
     if (before) await db.updateTable('keySets').set(set).where('id', '=', set.id).execute();
     else
       await db

@@ -17,13 +17,13 @@ async function fill({ server }: Subject) {
   }
   const store = await Store.open(server.deployment.database);
   await store.write(async (transaction) => {
-    const ring = await transaction.ring('default');
+    const set = await transaction.keySet('default');
     const old = Array.from({ length: KEYS - SETS }, (_, index) => {
       const [id, at] = [randomUUID(), transaction.now - (KEYS - index) * 3_600_000];
       const times = { createdAt: at, updatedAt: at, retiredAt: at, publishedUntil: at, destroyedAt: at };
-      return { ...ring.keys[0], ...times, id, kid: id, thumbprint: id, state: 'expired' as const };
+      return { ...set.keys[0], ...times, id, kid: id, thumbprint: id, state: 'expired' as const };
     });
-    await transaction.saveRing(ring, { ...ring, keys: [...ring.keys, ...old] });
+    await transaction.saveSet(set, { ...set, keys: [...set.keys, ...old] });
   });
   await store.close();
 }

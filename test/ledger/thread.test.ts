@@ -44,10 +44,10 @@ test('pruning reaches every one of many sources, and spares live rows', async ()
   };
   const rows = Array.from({ length: 450 }, (_, index) => ({ ...row, clientId: `${index}`, expiresAt: 2 }));
   await ledger.write('append', [...rows, { ...rows[0]!, expiresAt: Date.now() + 3_600_000 }]);
-  const set = { id: 'set', graces: {}, settings: { recordRetention: 1 } };
+  const set = { id: 'set', recordingStarts: {}, settings: { recordRetention: 1 } };
   const mirror = {
     clock: { now: Date.now, monotonic: Date.now },
-    views: new Map([['set', { ring: { set } }]]),
+    views: new Map([['set', { set }]]),
   };
   const metrics = { ledger: { pruned: 0 } };
   const pruner = new Pruner(mirror as any, ledger, metrics as any, NO_LOG);

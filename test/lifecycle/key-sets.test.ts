@@ -211,8 +211,8 @@ test('the key that takes a JWKS past 50,000 bytes draws a warning, in the answer
   // Making a hundred keys would take too long, so copies of one public key fill the JWKS.
   const store = await Store.open(server.deployment.database);
   await store.write(async (transaction) => {
-    const before = await transaction.ring((await transaction.lastSetNamed(set.name))!.id);
-    let ring = before;
+    const before = await transaction.keySet((await transaction.lastSetNamed(set.name))!.id);
+    let filled = before;
     for (let copy = 0; copy < 108; copy++) {
       const id = String(copy).padStart(43, '0');
       const pair = {
@@ -223,9 +223,9 @@ test('the key that takes a JWKS past 50,000 bytes draws a warning, in the answer
         publicKey: { kty, n, e },
         adopted: true,
       };
-      ring = addRetired(ring, pair, { now: transaction.now, staleness: 0 });
+      filled = addRetired(filled, pair, { now: transaction.now, staleness: 0 });
     }
-    await transaction.saveRing(before, ring);
+    await transaction.saveSet(before, filled);
   });
   await store.close();
 

@@ -127,5 +127,5 @@ test('the JWKS stays bounded over 1,000 rotations, with downtime among them', as
   expect(world.rotations).toBeGreaterThan(1000);
   expect(world.largestJwks).toBe(6);
   expect(keysNeededToRotate(world.settings)).toBe(6);
-  expect(world.subject.ring.keys.length).toBeLessThanOrEqual(8);
+  expect(world.subject.set.keys.length).toBeLessThanOrEqual(8);
 });

@@ -1,6 +1,6 @@
 import { expect, onTestFinished, test } from 'vitest';
 import { systemAuthor } from '../../src/core/audit.js';
-import { activeKey, pendingKeys, type Key } from '../../src/core/keys/ring.js';
+import { activeKey, pendingKeys, type Key } from '../../src/core/keys/model.js';
 import type { SettingsChange } from '../../src/core/keys/settings.js';
 import { openSoftHsmToken } from '../../src/hsm/softhsm.js';
 import { raw } from '../store/support.js';
@@ -37,14 +37,14 @@ async function start(settings: SettingsChange = {}) {
     await subject.tick();
   };
   const get = async ({ id }: Key) => (await subject.service.keys.get(id)).key;
-  const active = () => activeKey(subject.ring)?.id;
+  const active = () => activeKey(subject.set)?.id;
   const logged = (name: string) => subject.logs.filter(({ event }) => event === name);
   return { subject, token, faults, clock, first, serve, restart, get, active, logged };
 }
 
 test('after a year of downtime there is one rotation, and the next is a whole period later', async () => {
   const { subject, serve, restart, active, logged } = await start({ rotationPeriod: 4 * HOUR });
-  const [standby] = pendingKeys(subject.ring);
+  const [standby] = pendingKeys(subject.set);
   await serve(3 * HOUR);
   await restart(365 * DAY);
   expect(active()).toBe(standby!.id);
@@ -79,7 +79,7 @@ test('a quick restart keeps the schedule; a break in serving, or a clock step, s
 
 test('a clock that is put back a year, even across a restart, holds no rotation for that long', async () => {
   const { subject, serve, restart, active } = await start({ rotationPeriod: 4 * HOUR });
-  const [standby] = pendingKeys(subject.ring);
+  const [standby] = pendingKeys(subject.set);
   await serve(3 * HOUR);
   await restart(-365 * DAY);
   await serve(4 * HOUR);
@@ -111,7 +111,7 @@ test('a rotation that fails is logged and tried again, while the active key sign
 
   faults.heal();
   await serve(MINUTE);
-  const [next] = pendingKeys(subject.ring);
+  const [next] = pendingKeys(subject.set);
   expect(active()).toBe(first.id);
   await serve(10 * MINUTE);
   expect(active()).toBe(next!.id);
@@ -138,7 +138,7 @@ test('the replacement of a revoked key waits neither for room nor for the back-o
   ]);
   clock.elapsed += 1;
   await subject.revoke(second.id);
-  await expect.poll(() => activeKey(subject.ring)?.activatedAt).toBe(clock.now());
+  await expect.poll(() => activeKey(subject.set)?.activatedAt).toBe(clock.now());
   expect((await get(second)).state).toBe('revoked');
 });
 

@@ -5,7 +5,7 @@ import type { Clock } from '../../src/core/clock.js';
 import { createSet, updateSet } from '../../src/core/keys/key-sets.js';
 import * as lifecycle from '../../src/core/keys/lifecycle.js';
 import { NO_LOG, type LogFields } from '../../src/core/log.js';
-import { publishedKeys, activeKey, type Key, type KeyPair, type Ring } from '../../src/core/keys/ring.js';
+import { publishedKeys, activeKey, type Key, type KeyPair, type KeySet } from '../../src/core/keys/model.js';
 import type { SettingsChange } from '../../src/core/keys/settings.js';
 import * as timing from '../../src/core/keys/timing.js';
 import type { Moment } from '../../src/core/clock.js';
@@ -45,8 +45,8 @@ export class ServiceSubject implements Subject {
     public token: SoftHsmToken,
   ) {}
 
-  get ring() {
-    return this.service.mirror.get('default').ring;
+  get set() {
+    return this.service.mirror.get('default').set;
   }
 
   async start() {
@@ -82,7 +82,7 @@ export class ServiceSubject implements Subject {
   }
 
   async signWithRetired(exp: number) {
-    const signed = this.ring.keys
+    const signed = this.set.keys
       .filter(({ state }) => state === 'retired')
       .map(({ kid, algorithm: alg }) => {
         const sources = {
@@ -110,8 +110,8 @@ export class ServiceSubject implements Subject {
 
   async configure(change: SettingsChange) {
     const { editor, mirror } = this.service;
-    await editor.editRing('default', AUTHOR, (ring, moment) =>
-      updateSet(ring, change, moment, {
+    await editor.editSet('default', AUTHOR, (set, moment) =>
+      updateSet(set, change, moment, {
         startedAt: editor.startedAt(moment),
         servedAt: mirror.get('default').servedAt,
       }),
@@ -137,17 +137,17 @@ export class ServiceSubject implements Subject {
 
 /** The pure rules, applied in the service's order, for runs that a token and a disk would make too slow. */
 export class CoreSubject {
-  #ring: Ring;
+  #set: KeySet;
   #servedAt = 0;
   #startedAt = 0;
   #offset = 0;
 
   constructor(readonly clock: TestClock) {
-    this.#ring = createSet('default', 'default', {}, clock.now());
+    this.#set = createSet('default', 'default', {}, clock.now());
   }
 
-  get ring() {
-    return this.#ring;
+  get set() {
+    return this.#set;
   }
 
   async start() {
@@ -160,33 +160,34 @@ export class CoreSubject {
 
   async tick() {
     this.#edit(expire);
-    this.#edit((ring, moment) => {
-      const due = timing.dueForActivation(ring, moment);
-      return due ? lifecycle.activate(ring, due, moment) : ring;
+    this.#edit((set, moment) => {
+      const due = timing.dueForActivation(set, moment);
+      return due ? lifecycle.activate(set, due, moment) : set;
     });
-    if (timing.needsNewKey(this.#ring)) await this.create();
-    const destroyed = timing.dueForDestruction(this.#ring, this.clock.now());
-    this.#ring = { ...this.#ring, keys: this.#ring.keys.filter((key) => !destroyed.includes(key)) };
+    if (timing.needsNewKey(this.#set)) await this.create();
+    const destroyed = timing.dueForDestruction(this.#set, this.clock.now());
+    this.#set = { ...this.#set, keys: this.#set.keys.filter((key) => !destroyed.includes(key)) };
   }
 
   fetch() {
     this.#servedAt = this.clock.now();
-    return publishedKeys(this.#ring).map(({ kid }) => kid);
+    return publishedKeys(this.#set).map(({ kid }) => kid);
   }
 
   async sign(ttl: number) {
-    return { kid: activeKey(this.#ring)!.kid, exp: Math.floor(this.clock.now() / 1000) + ttl };
+    return { kid: activeKey(this.#set)!.kid, exp: Math.floor(this.clock.now() / 1000) + ttl };
   }
 
   /** Returns the kids of the retired keys that sign a JWT. */
   async signWithRetired() {
-    const { keys, set } = this.#ring;
+    const set = this.#set;
+    const { keys } = set;
     return keys.filter((key) => signsInOverlap(key, set.settings, this.clock.now())).map(({ kid }) => kid);
   }
 
   async configure(change: SettingsChange) {
-    this.#edit((ring, moment) =>
-      updateSet(ring, change, moment, {
+    this.#edit((set, moment) =>
+      updateSet(set, change, moment, {
         startedAt: this.#startedAt + this.#offset,
         servedAt: this.#servedAt,
       }),
@@ -195,41 +196,41 @@ export class CoreSubject {
 
   async create() {
     const id = randomUUID();
-    this.#edit((ring, moment) => lifecycle.addPending(ring, { id, kid: id as string } as KeyPair, moment));
+    this.#edit((set, moment) => lifecycle.addPending(set, { id, kid: id as string } as KeyPair, moment));
     return this.#key(id);
   }
 
   async rotate() {
-    const key = timing.successor(this.#ring) ?? (await this.create());
-    this.#edit((ring, moment) => lifecycle.requestRotation(ring, key.id, moment));
+    const key = timing.successor(this.#set) ?? (await this.create());
+    this.#edit((set, moment) => lifecycle.requestRotation(set, key.id, moment));
     return key;
   }
 
   async activate(id: string) {
-    this.#edit((ring, moment) => {
-      lifecycle.checkActivation(ring, this.#key(id), moment, false);
-      return lifecycle.activate(ring, this.#key(id), moment);
+    this.#edit((set, moment) => {
+      lifecycle.checkActivation(set, this.#key(id), moment, false);
+      return lifecycle.activate(set, this.#key(id), moment);
     });
   }
 
   async revoke(id: string) {
-    this.#edit((ring, moment) => lifecycle.revoke(ring, this.#key(id), moment, null, true));
-    while (this.#ring.set.replacementDue) await this.tick();
+    this.#edit((set, moment) => lifecycle.revoke(set, this.#key(id), moment, null, true));
+    while (this.#set.replacementDue) await this.tick();
   }
 
   #key(id: string) {
-    return this.#ring.keys.find((key) => key.id === id)!;
+    return this.#set.keys.find((key) => key.id === id)!;
   }
 
-  #edit(edit: (ring: Ring, moment: Moment) => Ring) {
+  #edit(edit: (set: KeySet, moment: Moment) => KeySet) {
     const { offset } = this.clock;
     const moment = { now: this.clock.now(), staleness: 0 };
     if (offset !== this.#offset) {
-      this.#ring = allowForStep(this.#ring, offset - this.#offset, moment);
+      this.#set = allowForStep(this.#set, offset - this.#offset, moment);
       this.#servedAt &&= moment.now;
       this.#offset = offset;
     }
-    this.#ring = observe(this.#ring, moment, this.#startedAt + offset);
-    this.#ring = edit(this.#ring, moment);
+    this.#set = observe(this.#set, moment, this.#startedAt + offset);
+    this.#set = edit(this.#set, moment);
   }
 }

@@ -1,5 +1,5 @@
 import { KeyturnError } from '../../src/core/errors.js';
-import { activeKey, publishedKeys } from '../../src/core/keys/ring.js';
+import { activeKey, publishedKeys } from '../../src/core/keys/model.js';
 import type { SettingsChange } from '../../src/core/keys/settings.js';
 import type { Subject } from './subjects.js';
 
@@ -36,11 +36,11 @@ export class World {
   }
 
   get settings() {
-    return this.subject.ring.set.settings;
+    return this.subject.set.settings;
   }
 
   get activeKid() {
-    return activeKey(this.subject.ring)?.kid;
+    return activeKey(this.subject.set)?.kid;
   }
 
   async begin(settings: SettingsChange) {
@@ -121,10 +121,10 @@ export class World {
 
   verify() {
     const { elapsed } = this.clock;
-    const { keys } = this.subject.ring;
+    const { keys } = this.subject.set;
     hold(keys.filter(({ state }) => state === 'active').length === 1, 'there is not exactly one active key');
     for (const { kid } of keys) if (!this.publishedAt.has(kid)) this.publishedAt.set(kid, elapsed);
-    const published = publishedKeys(this.subject.ring).map(({ kid }) => kid);
+    const published = publishedKeys(this.subject.set).map(({ kid }) => kid);
     this.largestJwks = Math.max(this.largestJwks, published.length);
     for (const [kid, { ends, exp }] of this.live) {
       if (ends <= elapsed && exp * 1000 <= this.clock.now()) {
@@ -139,7 +139,7 @@ export class World {
   }
 
   private pick(choice: number) {
-    const keys = publishedKeys(this.subject.ring);
+    const keys = publishedKeys(this.subject.set);
     return keys[choice % keys.length]!;
   }
 

@@ -3,7 +3,7 @@ import { CamelCasePlugin, type RootOperationNode } from 'kysely';
 import { beforeAll, beforeEach, describe, expect, test } from 'vitest';
 import { createSet, deleteSet } from '../../src/core/keys/key-sets.js';
 import { activate, markDestroyed, addPending, addRetired, revoke } from '../../src/core/keys/lifecycle.js';
-import { withKeys } from '../../src/core/keys/ring.js';
+import { withKeys } from '../../src/core/keys/model.js';
 import { NO_LIMITS } from '../../src/core/callers/policy.js';
 import { DEFAULT_SETTINGS } from '../../src/core/keys/settings.js';
 import { openBackend } from '../../src/store/open.js';
@@ -14,7 +14,7 @@ import { onCleanup } from '../support/cleanup.js';
 import { keyturn, run } from '../support/cli.js';
 import { Postgres } from '../support/postgres.js';
 import { AUTHOR, addHistory, addKeys, client, edit, intent, newFile, open } from './support.js';
-import { paging, pair, raw, ringOf } from './support.js';
+import { paging, pair, raw, setOf } from './support.js';
 
 let postgres: Postgres;
 beforeAll(async () => {
@@ -29,15 +29,15 @@ describe.each(['SQLite', 'PostgreSQL'])('%s', (dialect) => {
     store = await Store.open((location = await newLocation()), { create: true });
     return () => store.close();
   });
-  const states = async () => (await ringOf(store)).keys.map(({ state }) => state);
+  const states = async () => (await setOf(store)).keys.map(({ state }) => state);
 
   test('a new database has the default set and nothing else', async () => {
-    const ring = { set: { name: 'default', settings: DEFAULT_SETTINGS }, keys: [] };
-    expect(await store.poll(-1)).toMatchObject({ revision: 0, complete: true, rings: [ring], clients: [] });
+    const set = { name: 'default', settings: DEFAULT_SETTINGS, keys: [] };
+    expect(await store.poll(-1)).toMatchObject({ revision: 0, complete: true, sets: [set], clients: [] });
   });
 
-  test('rings and clients come back as they went in', async () => {
-    const ring = await addKeys(store, "o'; drop table clients; --", 'ключ 🔑');
+  test('sets and clients come back as they went in', async () => {
+    const set = await addKeys(store, "o'; drop table clients; --", 'ключ 🔑');
     const fixedClaims = { snake_case: { camelCase: [1.5, null, '\0'] } };
     const limits = { audiences: ['a*'], maxTtl: 5, fixedClaims, rateLimit: 0.5, claimValues: { a_b: ['c'] } };
     const policy = { ...NO_LIMITS, ...limits };
@@ -48,13 +48,13 @@ describe.each(['SQLite', 'PostgreSQL'])('%s', (dialect) => {
       identity: { issuer: 'https://é', subject: 'a"b' },
     });
     await store.write((transaction) => transaction.saveClient(undefined, saved));
-    expect(await ringOf(store)).toStrictEqual(ring);
+    expect(await setOf(store)).toStrictEqual(set);
     expect(await store.read((reader) => reader.clients())).toStrictEqual([saved]);
   });
 
   test('a constraint allows one active key in a set, and a kid once', async () => {
     await addKeys(store, 'a', 'b');
-    for (const index of [1, 0]) await edit(store, (ring, now) => activate(ring, ring.keys[index]!, now));
+    for (const index of [1, 0]) await edit(store, (set, now) => activate(set, set.keys[index]!, now));
     await expect(raw(location, "update signing_keys set state = 'active'")).rejects.toThrow(/unique/i);
     await expect(addKeys(store, 'a')).rejects.toThrow(/unique/i);
     expect(await states()).toEqual(['active', 'retired']);
@@ -62,13 +62,13 @@ describe.each(['SQLite', 'PostgreSQL'])('%s', (dialect) => {
 
   test('a transaction that fails leaves nothing', async () => {
     const failed = store.write(async (transaction) => {
-      const ring = await transaction.ring('default');
-      await transaction.saveRing(ring, addPending(ring, pair('a'), { now: 1, staleness: 0 }));
+      const set = await transaction.keySet('default');
+      await transaction.saveSet(set, addPending(set, pair('a'), { now: 1, staleness: 0 }));
       await transaction.addIntent(intent('i'));
       throw new Error('changed my mind');
     });
     await expect(failed).rejects.toThrow('changed my mind');
-    expect(await store.poll(-1)).toMatchObject({ revision: 0, rings: [{ keys: [] }] });
+    expect(await store.poll(-1)).toMatchObject({ revision: 0, sets: [{ keys: [] }] });
     expect(await store.read((reader) => reader.intents())).toEqual([]);
   });
 
@@ -104,11 +104,11 @@ describe.each(['SQLite', 'PostgreSQL'])('%s', (dialect) => {
   test('writers on several connections take turns', async () => {
     const stores = [store, await open(location), await open(location)];
     const count = (writer: Store) =>
-      edit(writer, (ring, now) => addPending(ring, pair(`k${ring.keys.length}`), now));
+      edit(writer, (set, now) => addPending(set, pair(`k${set.keys.length}`), now));
     await Promise.all(stores.flatMap((writer) => Array.from({ length: 5 }, () => count(writer))));
-    const { revision, rings } = await store.poll(-1);
+    const { revision, sets } = await store.poll(-1);
     expect(revision).toBe(15);
-    expect(rings[0]!.keys.map(({ kid }) => kid)).toEqual(Array.from({ length: 15 }, (_, n) => `k${n}`));
+    expect(sets[0]!.keys.map(({ kid }) => kid)).toEqual(Array.from({ length: 15 }, (_, n) => `k${n}`));
   });
 
   test('a reader sees one state throughout', async () => {
@@ -116,7 +116,7 @@ describe.each(['SQLite', 'PostgreSQL'])('%s', (dialect) => {
     await store.read(async (reader) => {
       await reader.state();
       await addKeys(other, 'a');
-      expect((await reader.ring('default')).keys).toEqual([]);
+      expect((await reader.keySet('default')).keys).toEqual([]);
     });
     expect(await states()).toEqual(['pending']);
   });
@@ -124,15 +124,15 @@ describe.each(['SQLite', 'PostgreSQL'])('%s', (dialect) => {
   test('changesSince reports what has changed, and everything after a step back', async () => {
     const other = createSet('other-id', 'other', {}, 1);
     const saved = client('a');
-    await store.write((transaction) => transaction.saveRing(undefined, other));
+    await store.write((transaction) => transaction.saveSet(undefined, other));
     await store.write((transaction) => transaction.saveClient(undefined, saved));
-    const ring = await addKeys(store, 'a');
-    const nothing = { revision: 3, complete: false, rings: [], clients: undefined };
+    const set = await addKeys(store, 'a');
+    const nothing = { revision: 3, complete: false, sets: [], clients: undefined };
     expect(await store.poll(3)).toEqual(nothing);
     const shared = { longestStaleness: 0, revocationRevision: 0, upgradeFinished: true };
-    expect(await store.poll(2)).toEqual({ ...nothing, shared, rings: [ring] });
-    expect(await store.poll(1)).toEqual({ ...nothing, shared, rings: [ring], clients: [saved] });
-    const all = { revision: 3, complete: true, shared, rings: [ring, other], clients: [saved] };
+    expect(await store.poll(2)).toEqual({ ...nothing, shared, sets: [set] });
+    expect(await store.poll(1)).toEqual({ ...nothing, shared, sets: [set], clients: [saved] });
+    const all = { revision: 3, complete: true, shared, sets: [set, other], clients: [saved] };
     for (const since of [-1, 9]) expect(await store.poll(since)).toEqual(all);
     const inside = await store.write((transaction) => transaction.changesSince(4));
     expect(inside).toEqual({ ...all, revision: 4 });
@@ -169,26 +169,24 @@ describe.each(['SQLite', 'PostgreSQL'])('%s', (dialect) => {
         transformQuery: ({ node }: any) => node,
         transformResult: async ({ result }: any) => (count++, result),
       };
-      const { rings } = await new Reader(backend.db.withPlugin(spy)).changesSince(-1);
-      return [rings.map(({ keys }) => keys.map(({ kid }) => kid).join()).join(' '), count];
+      const { sets } = await new Reader(backend.db.withPlugin(spy)).changesSince(-1);
+      return [sets.map(({ keys }) => keys.map(({ kid }) => kid).join()).join(' '), count];
     };
     await addKeys(store, 'a', 'b');
     const [, count] = await queries();
     for (const name of ['c', 'd']) {
-      const ring = addPending(createSet(name, name, {}, 1), pair(name), { now: 1, staleness: 0 });
-      await store.write((transaction) => transaction.saveRing(undefined, ring));
+      const set = addPending(createSet(name, name, {}, 1), pair(name), { now: 1, staleness: 0 });
+      await store.write((transaction) => transaction.saveSet(undefined, set));
     }
     expect(await queries()).toEqual(['a,b c d', count]);
   });
 
-  test('a final key leaves its ring once there is nothing to destroy, and its row stays', async () => {
+  test('a final key leaves its set once there is nothing to destroy, and its row stays', async () => {
     await addKeys(store, 'destroyed', 'waiting');
-    await edit(store, (ring, now) => addPending(ring, { ...pair('adopted'), adopted: true }, now));
-    await edit(store, (ring, now) =>
-      ring.keys.reduce((next, key) => revoke(next, key, now, null, false), ring),
-    );
-    await edit(store, (ring, now) => markDestroyed(ring, ring.keys[0]!.id, now));
-    expect((await ringOf(store)).keys.map(({ kid }) => kid)).toEqual(['waiting']);
+    await edit(store, (set, now) => addPending(set, { ...pair('adopted'), adopted: true }, now));
+    await edit(store, (set, now) => set.keys.reduce((next, key) => revoke(next, key, now, null, false), set));
+    await edit(store, (set, now) => markDestroyed(set, set.keys[0]!.id, now));
+    expect((await setOf(store)).keys.map(({ kid }) => kid)).toEqual(['waiting']);
     expect((await store.read((reader) => reader.key('kid', 'destroyed')))?.key.state).toBe('revoked');
   });
 
@@ -198,13 +196,12 @@ describe.each(['SQLite', 'PostgreSQL'])('%s', (dialect) => {
       notAfter: 253_402_300_799_000,
     };
     const foreign = { ...pair('foreign'), adopted: true, verifyOnly: true, certificate };
-    await edit(store, (ring, now) => addRetired(ring, foreign, now));
-    expect((await ringOf(store)).keys).toMatchObject([foreign]);
+    await edit(store, (set, now) => addRetired(set, foreign, now));
+    expect((await setOf(store)).keys).toMatchObject([foreign]);
   });
 
   test("a deleted set's name is free again", async () => {
-    const add = (id: string) =>
-      store.write((writer) => writer.saveRing(undefined, createSet(id, 'b', {}, 1)));
+    const add = (id: string) => store.write((writer) => writer.saveSet(undefined, createSet(id, 'b', {}, 1)));
     await add('first');
     await expect(add('second')).rejects.toThrow(/unique/i);
     await edit(store, deleteSet, 'first');
@@ -216,8 +213,8 @@ describe.each(['SQLite', 'PostgreSQL'])('%s', (dialect) => {
   test('keys are filtered, ordered and paged', async () => {
     await addKeys(store, 'b', 'B', '_', 'é', 'a');
     const retiredAt: Record<string, number> = { B: 20, é: 10 };
-    await edit(store, (ring) =>
-      withKeys(ring, ({ kid }) =>
+    await edit(store, (set) =>
+      withKeys(set, ({ kid }) =>
         retiredAt[kid] ? { state: 'retired', retiredAt: retiredAt[kid] } : undefined,
       ),
     );
@@ -294,7 +291,7 @@ describe.each(['SQLite', 'PostgreSQL'])('%s', (dialect) => {
     expect(refusals).toEqual([1, 2].map(() => expect.stringContaining('--reset-admin')));
   });
 
-  test('with 10,000 key rows, a ring and a first page are found by index', async () => {
+  test('with 10,000 key rows, a set and a first page are found by index', async () => {
     await addKeys(store, 'live');
     await addHistory(location, 10_000);
     if (store.shared) await raw(location, 'analyze');
@@ -311,7 +308,7 @@ describe.each(['SQLite', 'PostgreSQL'])('%s', (dialect) => {
       return JSON.stringify((await backend.db.executeQuery({ ...compiled, sql })).rows);
     };
     const list = (filter: KeyFilter) => plan((reader) => reader.listKeys('default', filter, paging(1, 10)));
-    expect(await plan((reader) => reader.ring('default'))).toContain('signing_keys_undestroyed');
+    expect(await plan((reader) => reader.keySet('default'))).toContain('signing_keys_undestroyed');
     expect(await list({})).toContain('signing_keys_by_age');
     expect(await list({})).not.toMatch(/sort|b-tree/i);
     expect(await list({ state: 'pending' })).toContain('signing_keys_by_state');

@@ -63,12 +63,12 @@ describe.each(['SQLite', 'PostgreSQL'])('on %s', (dialect) => {
         await reader.state();
         running++;
         await ended;
-        return (await reader.ring('default')).keys.length;
+        return (await reader.keySet('default')).keys.length;
       }),
     );
     await expect.poll(() => running).toBe(2);
     await addKeys(store, 'a');
-    expect((await store.poll(-1)).rings[0]!.keys).toHaveLength(1);
+    expect((await store.poll(-1)).sets[0]!.keys).toHaveLength(1);
     end();
     expect((await Promise.all(seen)).join('')).toBe('00'.padEnd(20, '1'));
   });

@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { backUp } from '../../src/store/sqlite/backup.js';
 import { keyturn } from '../support/cli.js';
 import { startServer } from '../support/server.js';
-import { addKeys, asker, newFile, open, raw, ringOf } from './support.js';
+import { addKeys, asker, newFile, open, raw, setOf } from './support.js';
 
 /** A file in service, with a backup and a plain copy from before its last key. */
 async function served() {
@@ -52,7 +52,7 @@ test('a file that is moved keeps every commit, and leaves no journal for the one
   await expect(store.poll(-1)).rejects.toThrow(/moved/);
   expect(statSync(`${file}-wal`).size).toBe(0);
   await store.close();
-  expect((await ringOf(await open(`${file}.moved`))).keys).toHaveLength(2);
+  expect((await setOf(await open(`${file}.moved`))).keys).toHaveLength(2);
 });
 
 test("another process's checkpoint, vacuum or touch is no loss", async () => {
@@ -63,7 +63,7 @@ test("another process's checkpoint, vacuum or touch is no loss", async () => {
     await addKeys(store, statement);
   }
   expect(await keyturn(['init', '--reset-admin', '--database', file])).toMatchObject({ code: 0 });
-  expect((await ringOf(store)).keys).toHaveLength(5);
+  expect((await setOf(store)).keys).toHaveLength(5);
 });
 
 test('the service stops signing and is unready while its file is away, and still serves its keys', async () => {

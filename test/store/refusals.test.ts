@@ -74,7 +74,7 @@ describe('PostgreSQL', () => {
 
     await raw(taken, 'create schema own');
     const store = await open(`${taken}?options=-c search_path=own`);
-    expect((await store.poll(-1)).rings).toHaveLength(1);
+    expect((await store.poll(-1)).sets).toHaveLength(1);
   });
 
   test('an encoding that cannot hold every text is refused at the start', async () => {
@@ -112,6 +112,6 @@ describe('PostgreSQL', () => {
     expect(await refusal(url, false)).toMatch(/connect to the primary/);
     await expect(store.poll(-1)).rejects.toThrow(/connect to the primary/);
     await raw(url, 'select pg_promote()');
-    expect((await store.poll(-1)).rings).toHaveLength(1);
+    expect((await store.poll(-1)).sets).toHaveLength(1);
   });
 });

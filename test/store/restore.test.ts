@@ -6,11 +6,11 @@ import { restore } from '../../src/store/sqlite/restore.js';
 import { saved } from '../support/cleanup.js';
 import { keyturn } from '../support/cli.js';
 import { startServer } from '../support/server.js';
-import { addKeys, intent, newFile, open, raw, ringOf } from './support.js';
+import { addKeys, intent, newFile, open, raw, setOf } from './support.js';
 
 async function kidsIn(file: string) {
   const store = await open(file);
-  return (await ringOf(store).finally(() => store.close())).keys.map(({ kid }) => kid);
+  return (await setOf(store).finally(() => store.close())).keys.map(({ kid }) => kid);
 }
 
 /** A file that is not in use, and a backup from before its last key. */

@@ -7,7 +7,7 @@ import { systemAuthor } from '../../src/core/audit.js';
 import type { Client } from '../../src/core/callers/clients.js';
 import { addPending } from '../../src/core/keys/lifecycle.js';
 import type { PageRequest } from '../../src/core/paging.js';
-import type { KeyPair, Ring } from '../../src/core/keys/ring.js';
+import type { KeyPair, KeySet } from '../../src/core/keys/model.js';
 import type { Moment } from '../../src/core/clock.js';
 import { Store } from '../../src/store/store.js';
 import { onCleanup, tempDir } from '../support/cleanup.js';
@@ -84,20 +84,20 @@ export function intent(id: string) {
   return { id, keySetId: 'default', owner: 'test', pid: 1, createdAt: 1, expiresAt: 2, abandonedAt: null };
 }
 
-export function edit(store: Store, change: (ring: Ring, moment: Moment) => Ring, setId = 'default') {
+export function edit(store: Store, change: (set: KeySet, moment: Moment) => KeySet, setId = 'default') {
   return store.write(async (transaction) => {
-    const before = await transaction.ring(setId);
+    const before = await transaction.keySet(setId);
     const after = change(before, { now: transaction.now, staleness: 0 });
-    await transaction.saveRing(before, after);
+    await transaction.saveSet(before, after);
     return after;
   });
 }
 
 export function addKeys(store: Store, ...kids: string[]) {
-  return edit(store, (ring, moment) => kids.reduce((next, kid) => addPending(next, pair(kid), moment), ring));
+  return edit(store, (set, moment) => kids.reduce((next, kid) => addPending(next, pair(kid), moment), set));
 }
 
-export const ringOf = (store: Store) => store.read((reader) => reader.ring('default'));
+export const setOf = (store: Store) => store.read((reader) => reader.keySet('default'));
 
 /** `order` is like "kid asc". */
 export function paging(page: number, perPage: number, ...order: string[]) {
@@ -109,11 +109,11 @@ export function paging(page: number, perPage: number, ...order: string[]) {
 export async function everything(store: Store) {
   const jwts = await store.reportJwts(asker(), (reader) => reader.list({}, 100_000));
   return store.read(async (reader) => {
-    const { rings, clients } = await reader.changesSince(-1);
+    const { sets, clients } = await reader.changesSince(-1);
     const keys = [];
-    for (const { set } of rings) keys.push(...(await reader.listKeys(set.id, {}, paging(1, 100_000))).items);
+    for (const set of sets) keys.push(...(await reader.listKeys(set.id, {}, paging(1, 100_000))).items);
     const events = (await reader.listEvents({}, paging(1, 100_000))).items;
-    return { state: await reader.state(), rings, keys, clients, events, jwts };
+    return { state: await reader.state(), sets, keys, clients, events, jwts };
   });
 }
 

@@ -18,9 +18,9 @@ export class OwnKeys {
     // An issuer's key becomes Keyturn's when it is adopted.
     mirror.onChange(() => {
       if (this.foreign.size + this.lookups.size === 0) return;
-      for (const { ring } of mirror.views.values())
-        for (const key of ring.keys) if (!key.verifyOnly) this.own.add(key.thumbprint);
-      // One that was adopted and revoked between two readings is in no ring.
+      for (const { set } of mirror.views.values())
+        for (const key of set.keys) if (!key.verifyOnly) this.own.add(key.thumbprint);
+      // One that was adopted and revoked between two readings never shows in the mirror.
       for (const print of this.foreign) this.lookUp(print).catch(() => undefined);
     });
   }

@@ -2,7 +2,7 @@ import type { Moment } from '../clock.js';
 import { KeyturnError, failedPrecondition } from '../errors.js';
 import { checkCertified } from './lifecycle.js';
 import { allowForSettings, type Serving } from './publication.js';
-import { publishedKeys, withSet, type KeySet, type Ring } from './ring.js';
+import { publishedKeys, type KeySet, type SetWithoutKeys } from './model.js';
 import {
   DEFAULT_SET,
   DEFAULT_SETTINGS,
@@ -13,10 +13,10 @@ import {
 } from './settings.js';
 import { quote } from '../text.js';
 
-// What can be done to a key set. Each function returns the next ring or refuses.
+// What can be done to a key set. Each function returns the next set or refuses.
 
-export function createSet(id: string, name: string, change: SettingsChange, now: number): Ring {
-  const set = {
+export function createSet(id: string, name: string, change: SettingsChange, now: number): KeySet {
+  return {
     id,
     name: checkSetName(name),
     settings: changeSettings(DEFAULT_SETTINGS, change),
@@ -27,13 +27,13 @@ export function createSet(id: string, name: string, change: SettingsChange, now:
     oldCacheUntil: 0,
     oldCacheMaxAge: 0,
     replacementDue: false,
-    graces: null,
+    recordingStarts: null,
+    keys: [],
   };
-  return { set, keys: [] };
 }
 
 /** `former` is the last set of that name. Policies and verifiers know a set by its name, and may still trust it. */
-export function checkSuccessor({ name, settings }: KeySet, former: KeySet | undefined): void {
+export function checkSuccessor({ name, settings }: KeySet, former: SetWithoutKeys | undefined): void {
   if (!former) return;
   if (former.deletedAt === null)
     throw new KeyturnError('already_exists', `key set ${quote(name)} already exists`);
@@ -44,23 +44,23 @@ export function checkSuccessor({ name, settings }: KeySet, former: KeySet | unde
   );
 }
 
-export function updateSet(ring: Ring, change: SettingsChange, moment: Moment, serving: Serving): Ring {
-  const settings = changeSettings(ring.set.settings, change);
-  if (!checkUpdate(ring.set.settings, settings)) return ring;
-  for (const key of ring.keys)
+export function updateSet(set: KeySet, change: SettingsChange, moment: Moment, serving: Serving): KeySet {
+  const settings = changeSettings(set.settings, change);
+  if (!checkUpdate(set.settings, settings)) return set;
+  for (const key of set.keys)
     if (key.state === 'active' || key.requestedAt !== null) checkCertified(settings, key);
-  return withSet(allowForSettings(ring, settings, moment, serving), { settings, updatedAt: moment.now });
+  return { ...allowForSettings(set, settings, moment, serving), settings, updatedAt: moment.now };
 }
 
-export function deleteSet(ring: Ring, { now }: Moment): Ring {
-  const { name, settings } = ring.set;
+export function deleteSet(set: KeySet, { now }: Moment): KeySet {
+  const { name, settings } = set;
   if (name === DEFAULT_SET) throw failedPrecondition(`the key set "${DEFAULT_SET}" cannot be deleted`);
-  const published = publishedKeys(ring).length;
+  const published = publishedKeys(set).length;
   if (published > 0) {
     const first = settings.rotationPeriod === null ? '' : 'turn rotation_period off and ';
     throw failedPrecondition(
       `key set ${quote(name)} still has published keys (${published}); ${first}revoke them with skip_replacement`,
     );
   }
-  return withSet(ring, { deletedAt: now, updatedAt: now, replacementDue: false });
+  return { ...set, deletedAt: now, updatedAt: now, replacementDue: false };
 }

@@ -2,7 +2,7 @@ import { formatDuration } from '../duration.js';
 import { failedPrecondition } from '../errors.js';
 import { quote } from '../text.js';
 import type { AlgorithmName } from './algorithms.js';
-import type { KeySet } from './ring.js';
+import type { KeySet } from './model.js';
 
 // What the API server demands of the set that signs for it.
 

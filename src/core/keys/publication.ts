@@ -1,5 +1,5 @@
 import type { Moment } from '../clock.js';
-import { activeKey, isPublished, withKeys, withSet, type Key, type Ring } from './ring.js';
+import { activeKey, isPublished, withKeys, type Key, type KeySet } from './model.js';
 import type { Settings } from './settings.js';
 
 // How long a key is served in the JWKS: before it signs, until verifiers have it, and after, until its JWTs have
@@ -19,19 +19,19 @@ export function servedAnew(now: number): Partial<Served> {
 }
 
 /** From when every verifier that keeps to `publish_delay` has the key. */
-export function readyAt({ set }: Ring, key: Key, { staleness }: Pick<Moment, 'staleness'>): number {
+export function readyAt(set: KeySet, key: Key, { staleness }: Pick<Moment, 'staleness'>): number {
   const oldCachesGone = Math.min(set.oldCacheUntil, key.servedSince + set.oldCacheMaxAge * 1000);
   return Math.max(key.servedSince + set.settings.publishDelay * 1000, oldCachesGone) + staleness;
 }
 
 /** A pending key must have been seen served for the whole wait: time alone also passes while the service is down. */
-export function isReady(ring: Ring, key: Key, moment: Moment): boolean {
-  return (key.state === 'pending' ? key.seenAt : moment.now) >= readyAt(ring, key, moment);
+export function isReady(set: KeySet, key: Key, moment: Moment): boolean {
+  return (key.state === 'pending' ? key.seenAt : moment.now) >= readyAt(set, key, moment);
 }
 
 /** Whether activating the key now could make a verifier reject its JWTs. */
-export function isEarly(ring: Ring, key: Key, moment: Moment): boolean {
-  return key.state !== 'active' && activeKey(ring) !== undefined && !isReady(ring, key, moment);
+export function isEarly(set: KeySet, key: Key, moment: Moment): boolean {
+  return key.state !== 'active' && activeKey(set) !== undefined && !isReady(set, key, moment);
 }
 
 /** For how many seconds a key stays published after its retirement. */
@@ -71,7 +71,7 @@ export function whileSigning(key: Key, { maxTtl }: Settings): Partial<Served> {
 }
 
 /** Of a key that is retired now. One that has signed elsewhere is taken to have kept to `max_ttl`. */
-export function afterSigning({ set }: Ring, key: Key, { now, staleness }: Moment): Partial<Served> {
+export function afterSigning(set: KeySet, key: Key, { now, staleness }: Moment): Partial<Served> {
   const signedHere = key.state === 'active';
   const longestTtl = signedHere ? key.longestTtl : set.settings.maxTtl;
   const tail = tailOf(signedHere ? set.settings : { ...set.settings, signingOverlap: 0 }, longestTtl);
@@ -79,9 +79,9 @@ export function afterSigning({ set }: Ring, key: Key, { now, staleness }: Moment
 }
 
 /** For a retired key that may have signed until now, unknown to a restored database. Never shortens its time. */
-export function keepPublished(ring: Ring, id: string, { now, staleness }: Moment, seconds?: number): Ring {
-  const { settings } = ring.set;
-  return withKeys(ring, (key) => {
+export function keepPublished(set: KeySet, id: string, { now, staleness }: Moment, seconds?: number): KeySet {
+  const { settings } = set;
+  return withKeys(set, (key) => {
     const tail = seconds ?? tailOf(settings, Math.max(key.longestTtl, settings.maxTtl));
     const publishedUntil = now + tail * 1000 + staleness;
     const longer = key.id === id && publishedUntil > (key.publishedUntil ?? Infinity);
@@ -102,30 +102,34 @@ export interface Serving {
   servedAt: number;
 }
 
-/** Prepares a ring for new settings. */
+/** Prepares a set for new settings. */
 export function allowForSettings(
-  ring: Ring,
+  set: KeySet,
   settings: Settings,
   moment: Moment,
   { startedAt, servedAt }: Serving,
-): Ring {
+): KeySet {
   const { now } = moment;
-  const { settings: old, oldCacheUntil, oldCacheMaxAge } = ring.set;
-  const next = withKeys(ring, (key) => {
+  const { settings: old, oldCacheUntil, oldCacheMaxAge } = set;
+  const next = withKeys(set, (key) => {
     if (key.state === 'active' && settings.maxTtl > key.longestTtl) return whileSigning(key, settings);
     if (isInOverlap(key, settings, now)) return whileInOverlap(key, settings);
     if (key.state !== 'pending') return undefined;
-    // What is left of a restart's grace would shrink by as much as publish_delay does.
-    const inGrace = now < startedAt + longestGap(settings) && !isReady(ring, key, moment);
+    // What is left of a restart's extra wait would shrink by as much as publish_delay does.
+    const justRestarted = now < startedAt + longestGap(settings) && !isReady(set, key, moment);
     // How closely a key is watched depends on publish_delay, so a new one would take the time since for a break.
-    return { seenAt: Math.max(key.seenAt, now), ...(inGrace && afterRestart(key, settings, startedAt)) };
+    return {
+      seenAt: Math.max(key.seenAt, now),
+      ...(justRestarted && afterRestart(key, settings, startedAt)),
+    };
   });
   const cachedUntil = servedAt + old.jwksMaxAge * 1000;
   if (settings.jwksMaxAge >= old.jwksMaxAge || cachedUntil <= now) return next;
-  return withSet(next, {
+  return {
+    ...next,
     oldCacheUntil: Math.max(oldCacheUntil, cachedUntil),
     oldCacheMaxAge: Math.max(oldCacheUntil > now ? oldCacheMaxAge : 0, old.jwksMaxAge),
-  });
+  };
 }
 
 /** How often, in milliseconds, a running service notes that it still serves a waiting key. */
@@ -157,34 +161,34 @@ function setBack({ longestTtl, activatedAt }: Key, step: number, now: number): P
  * Notes that the JWKS is served now, as it has been since `startedAt`. After a break, in which no verifier could fetch
  * a key, its wait starts over.
  */
-export function observe(ring: Ring, moment: Moment, startedAt: number): Ring {
+export function observe(set: KeySet, moment: Moment, startedAt: number): KeySet {
   const { now } = moment;
-  const { settings } = ring.set;
+  const { settings } = set;
   const [interval, gap] = [heartbeat(settings), longestGap(settings)];
-  return withKeys(ring, (key) => {
+  return withKeys(set, (key) => {
     const ahead = (key.activatedAt ?? 0) - now;
     if (key.state === 'active' && ahead > gap) return setBack(key, ahead, now);
-    if (key.state !== 'pending' || isReady(ring, key, moment)) return undefined;
+    if (key.state !== 'pending' || isReady(set, key, moment)) return undefined;
     if (Math.abs(now - key.seenAt) > gap) return servedAnew(now);
     if (key.seenAt < startedAt) return { ...afterRestart(key, settings, now), seenAt: now };
-    return now - key.seenAt >= interval || now >= readyAt(ring, key, moment) ? { seenAt: now } : undefined;
+    return now - key.seenAt >= interval || now >= readyAt(set, key, moment) ? { seenAt: now } : undefined;
   });
 }
 
-export function expire(ring: Ring, { now }: Moment): Ring {
-  const next = withKeys(ring, (key) =>
+export function expire(set: KeySet, { now }: Moment): KeySet {
+  const next = withKeys(set, (key) =>
     key.state === 'retired' && (key.publishedUntil ?? Infinity) <= now
       ? { state: 'expired', updatedAt: now }
       : undefined,
   );
-  return next === ring ? ring : withSet(next, { jwksChangedAt: now });
+  return next === set ? set : { ...next, jwksChangedAt: now };
 }
 
 /** Allows for a clock that has jumped by `step` milliseconds, while the verifiers' clocks may not have. */
-export function allowForStep(ring: Ring, step: number, moment: Moment): Ring {
+export function allowForStep(set: KeySet, step: number, moment: Moment): KeySet {
   const { now } = moment;
-  const next = withKeys(ring, (key) => {
-    if (key.state === 'pending' && !isReady(ring, key, moment)) return servedAnew(now);
+  const next = withKeys(set, (key) => {
+    if (key.state === 'pending' && !isReady(set, key, moment)) return servedAnew(now);
     if (!isPublished(key)) return undefined;
     // A retired key too, since a roll-back would work out its published_until anew.
     if (step < 0) return key.state === 'pending' ? undefined : setBack(key, -step, now);
@@ -192,8 +196,6 @@ export function allowForStep(ring: Ring, step: number, moment: Moment): Ring {
     const publishedUntil = key.publishedUntil && key.publishedUntil + step;
     return { servedSince: key.servedSince + step, seenAt: key.seenAt + step, publishedUntil };
   });
-  const { oldCacheUntil } = ring.set;
-  return step > 0 && oldCacheUntil > now - step
-    ? withSet(next, { oldCacheUntil: oldCacheUntil + step })
-    : next;
+  const { oldCacheUntil } = set;
+  return step > 0 && oldCacheUntil > now - step ? { ...next, oldCacheUntil: oldCacheUntil + step } : next;
 }

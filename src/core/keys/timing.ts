@@ -8,11 +8,11 @@ import {
   publishedKeys,
   standbyKeys,
   type Key,
-  type Ring,
-} from './ring.js';
+  type KeySet,
+} from './model.js';
 import type { Settings } from './settings.js';
 
-// When things are due. Nothing here changes a ring.
+// When things are due. Nothing here changes a set.
 
 /** Who takes over from a revoked key: the oldest pending one, which most verifiers have, whichever Rotate chose. */
 export function heirAmong<Each extends Pick<Key, 'state'> & { certificate: unknown }>(
@@ -23,49 +23,49 @@ export function heirAmong<Each extends Pick<Key, 'state'> & { certificate: unkno
 }
 
 /** The key that a rotation would bring in, of those that fit. */
-export function successor(ring: Ring, fits: (key: Key) => boolean = () => true): Key | undefined {
-  const standbys = standbyKeys(ring).filter(fits);
+export function successor(set: KeySet, fits: (key: Key) => boolean = () => true): Key | undefined {
+  const standbys = standbyKeys(set).filter(fits);
   return standbys.find((key) => key.requestedAt !== null) ?? standbys[0];
 }
 
 export function nextActivation(
-  ring: Ring,
+  set: KeySet,
   moment: Pick<Moment, 'staleness'>,
 ): { key: Key; at: number } | undefined {
-  const key = successor(ring);
+  const key = successor(set);
   if (!key) return undefined;
-  if (ring.set.replacementDue) return { key, at: key.createdAt };
-  const wanted = key.requestedAt ?? periodEnd(ring);
-  return wanted === undefined ? undefined : { key, at: Math.max(wanted, readyAt(ring, key, moment)) };
+  if (set.replacementDue) return { key, at: key.createdAt };
+  const wanted = key.requestedAt ?? periodEnd(set);
+  return wanted === undefined ? undefined : { key, at: Math.max(wanted, readyAt(set, key, moment)) };
 }
 
 /** How long an issuer may go on naming the active key: well within the overlap, and not past the next rotation. */
-export function signerCacheSeconds(ring: Ring, moment: Moment): number {
-  const { jwksMaxAge, signingOverlap } = ring.set.settings;
-  const untilRotation = ((nextActivation(ring, moment)?.at ?? Infinity) - moment.now) / 1000;
+export function signerCacheSeconds(set: KeySet, moment: Moment): number {
+  const { jwksMaxAge, signingOverlap } = set.settings;
+  const untilRotation = ((nextActivation(set, moment)?.at ?? Infinity) - moment.now) / 1000;
   return Math.max(1, Math.floor(Math.min(jwksMaxAge, signingOverlap / 2 || Infinity, untilRotation)));
 }
 
 /** When `rotation_period` wants the active key replaced: at once, if there is none. */
-function periodEnd(ring: Ring): number | undefined {
-  const { rotationPeriod } = ring.set.settings;
+function periodEnd(set: KeySet): number | undefined {
+  const { rotationPeriod } = set.settings;
   if (rotationPeriod === null) return undefined;
-  const activatedAt = activeKey(ring)?.activatedAt;
+  const activatedAt = activeKey(set)?.activatedAt;
   return activatedAt == null ? 0 : activatedAt + rotationPeriod * 1000;
 }
 
-export function dueForActivation(ring: Ring, moment: Moment): Key | undefined {
-  const next = nextActivation(ring, moment);
-  if (!next || ring.set.replacementDue) return next?.key;
+export function dueForActivation(set: KeySet, moment: Moment): Key | undefined {
+  const next = nextActivation(set, moment);
+  if (!next || set.replacementDue) return next?.key;
   // Not by `next.at`, which lies ahead if the clock has gone back since the key was chosen or became ready.
-  const wanted = next.key.requestedAt !== null || (periodEnd(ring) ?? Infinity) <= moment.now;
-  return wanted && isReady(ring, next.key, moment) ? next.key : undefined;
+  const wanted = next.key.requestedAt !== null || (periodEnd(set) ?? Infinity) <= moment.now;
+  return wanted && isReady(set, next.key, moment) ? next.key : undefined;
 }
 
 /** For how many milliseconds a rotation has been due without happening. */
-export function overdueBy(ring: Ring, moment: Moment): number {
-  const requested = successor(ring)?.requestedAt != null;
-  const due = requested || !activeKey(ring) ? nextActivation(ring, moment)?.at : periodEnd(ring);
+export function overdueBy(set: KeySet, moment: Moment): number {
+  const requested = successor(set)?.requestedAt != null;
+  const due = requested || !activeKey(set) ? nextActivation(set, moment)?.at : periodEnd(set);
   return Math.max(0, moment.now - (due ?? Infinity));
 }
 
@@ -74,29 +74,28 @@ export function newKeysWait(settings: Settings): boolean {
   return lacksCertificate(settings, { certificate: settings.certificateSubject });
 }
 
-export function needsNewKey(ring: Ring): boolean {
-  const { deletedAt, replacementDue, settings } = ring.set;
+export function needsNewKey(set: KeySet): boolean {
+  const { deletedAt, replacementDue, settings } = set;
   // A second key would only wait beside the first.
-  const hasNext = newKeysWait(settings) ? pendingKeys(ring).length > 0 : successor(ring) !== undefined;
+  const hasNext = newKeysWait(settings) ? pendingKeys(set).length > 0 : successor(set) !== undefined;
   return deletedAt === null && (replacementDue || settings.rotationPeriod !== null) && !hasNext;
 }
 
 /** When the first certificate expires, of those that would then still be in the JWKS. */
-export function firstCertificateEnd(ring: Ring): number | undefined {
-  const ends = publishedKeys(ring).flatMap(({ certificate, publishedUntil }) =>
+export function firstCertificateEnd(set: KeySet): number | undefined {
+  const ends = publishedKeys(set).flatMap(({ certificate, publishedUntil }) =>
     certificate && certificate.notAfter < (publishedUntil ?? Infinity) ? certificate.notAfter : [],
   );
   return ends.length > 0 ? Math.min(...ends) : undefined;
 }
 
-/** Counted from a final key's last change, not its published_until: downtime must not use up the grace. */
+/** Counted from a final key's last change, not its published_until: downtime must not use up destroy_after. */
 export function destructionAt({ destroyAfter }: Settings, key: Pick<Key, 'updatedAt'>): number {
   return key.updatedAt + destroyAfter * 1000;
 }
 
-export function dueForDestruction(ring: Ring, now: number): Key[] {
-  return ring.keys.filter(
-    (key) =>
-      destructionAt(ring.set.settings, key) <= now && !isPublished(key) && !key.adopted && !key.destroyedAt,
+export function dueForDestruction(set: KeySet, now: number): Key[] {
+  return set.keys.filter(
+    (key) => destructionAt(set.settings, key) <= now && !isPublished(key) && !key.adopted && !key.destroyedAt,
   );
 }

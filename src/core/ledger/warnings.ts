@@ -1,4 +1,4 @@
-import { publishedKeys, type KeySet, type Ring } from '../keys/ring.js';
+import { publishedKeys, type KeySet } from '../keys/model.js';
 import { quoteSome } from '../text.js';
 import type { Selection } from './entry.js';
 
@@ -11,11 +11,10 @@ function effectWithoutRow({ jti, client }: Selection): string {
 }
 
 /** What a revocation does in the sets that do not record. */
-export function unrecordedWarnings(selection: Selection, rings: Ring[]): string[] {
+export function unrecordedWarnings(selection: Selection, all: KeySet[]): string[] {
   const { keySet } = selection;
-  const sets = rings
-    .filter((ring) => (keySet === undefined ? publishedKeys(ring).length > 0 : ring.set.name === keySet))
-    .map(({ set }) => set)
+  const sets = all
+    .filter((set) => (keySet === undefined ? publishedKeys(set).length > 0 : set.name === keySet))
     .filter(({ settings }) => !settings.recordJwts);
   const say = (some: KeySet[], effect: string): string[] =>
     some.length > 0
@@ -23,11 +22,11 @@ export function unrecordedWarnings(selection: Selection, rings: Ring[]): string[
       : [];
   return [
     ...say(
-      sets.filter(({ graces }) => !graces),
+      sets.filter(({ recordingStarts }) => !recordingStarts),
       ' and has never been on, so this has no effect there unless it is turned on',
     ),
     ...say(
-      sets.filter(({ graces }) => graces),
+      sets.filter(({ recordingStarts }) => recordingStarts),
       `, so ${effectWithoutRow(selection)}`,
     ),
   ];

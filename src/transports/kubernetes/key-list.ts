@@ -2,7 +2,7 @@ import { ECDH, hash } from 'node:crypto';
 import type { MessageInitShape } from '@bufbuild/protobuf';
 import type { PublicKey } from '../../core/keys/jwk.js';
 import { KUBERNETES_ALGORITHMS } from '../../core/keys/kubernetes.js';
-import { publishedKeys, type Ring } from '../../core/keys/ring.js';
+import { publishedKeys, type KeySet } from '../../core/keys/model.js';
 import type { FetchKeysResponseSchema } from '../../gen/kubernetes/v1/signer_pb.js';
 import { spkiOf } from '../../hsm/key-objects.js';
 import { toTimestamp } from '../../rpcs/fields.js';
@@ -27,9 +27,9 @@ function placeholder(): { kid: string; publicKey: PublicKey } {
 }
 
 /** What FetchKeys answers. A set that does not exist, or no longer does, has no key to trust. */
-export function keyList(ring: Ring | undefined): KeyList {
+export function keyList(set: KeySet | undefined): KeyList {
   // A `jws` set signs any bytes, so its clients could be any service account.
-  const published = ring?.set.settings.purpose === 'jwt' ? publishedKeys(ring) : [];
+  const published = set?.settings.purpose === 'jwt' ? publishedKeys(set) : [];
   // The API server takes a new order for a change, and a key that it cannot use may spoil the whole list.
   const usable = published.filter(({ algorithm }) => KUBERNETES_ALGORITHMS.includes(algorithm));
   return {
@@ -37,7 +37,7 @@ export function keyList(ring: Ring | undefined): KeyList {
       keyId: kid,
       key: spkiOf(publicKey),
     })),
-    dataTimestamp: toTimestamp(ring?.set.jwksChangedAt ?? 0),
-    refreshHintSeconds: BigInt(Math.min(ring?.set.settings.jwksMaxAge ?? Infinity, LONGEST_REFRESH)),
+    dataTimestamp: toTimestamp(set?.jwksChangedAt ?? 0),
+    refreshHintSeconds: BigInt(Math.min(set?.settings.jwksMaxAge ?? Infinity, LONGEST_REFRESH)),
   };
 }

@@ -1,5 +1,5 @@
 import { checkKubernetesSet } from '../../core/keys/kubernetes.js';
-import type { Ring } from '../../core/keys/ring.js';
+import type { KeySet } from '../../core/keys/model.js';
 import { ExternalJWTSigner } from '../../gen/kubernetes/v1/signer_pb.js';
 import { ExternalJWTSigner as AlphaSigner } from '../../gen/kubernetes/v1alpha1/signer_pb.js';
 import { implement, type Handlers, type Rpc } from '../../rpcs/rpc.js';
@@ -10,19 +10,19 @@ import { KubernetesOrder } from './order.js';
 /** Kubernetes' ExternalJWTSigner, under both of its names. Its socket admits the caller, so it names a scope itself. */
 export function kubernetesRpcs({ mirror, signer }: Parts, keySet: string): Rpc[] {
   // Any stranger can make the API server ask, with a JWT of an unknown kid.
-  let listed: { ring?: Ring | undefined; list: KeyList } = { list: keyList(undefined) };
+  let listed: { set?: KeySet | undefined; list: KeyList } = { list: keyList(undefined) };
   const handlers: Handlers<typeof ExternalJWTSigner> = {
     async sign({ claims }, call) {
       const { header, signature } = await signer.signOne(new KubernetesOrder(keySet, claims), call);
       return { header, signature };
     },
     fetchKeys() {
-      const ring = mirror.find(keySet) && mirror.noteServed(keySet).ring;
-      if (ring !== listed.ring) listed = { ring, list: keyList(ring) };
+      const set = mirror.find(keySet) && mirror.noteServed(keySet).set;
+      if (set !== listed.set) listed = { set, list: keyList(set) };
       return listed.list;
     },
     metadata() {
-      const { set } = mirror.get(keySet).ring;
+      const { set } = mirror.get(keySet);
       checkKubernetesSet(set);
       return { maxTokenExpirationSeconds: BigInt(set.settings.maxTtl) };
     },

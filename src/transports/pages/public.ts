@@ -21,9 +21,9 @@ const PREFLIGHT = {
   'access-control-max-age': '86400',
 };
 
-function cacheHeaders({ ring, published }: SetView): OutgoingHttpHeaders {
+function cacheHeaders({ set, published }: SetView): OutgoingHttpHeaders {
   // A set's first key may sign at once, so an empty JWKS must not be kept.
-  const lifetime = published.length > 0 ? `public, max-age=${ring.set.settings.jwksMaxAge}` : 'no-cache';
+  const lifetime = published.length > 0 ? `public, max-age=${set.settings.jwksMaxAge}` : 'no-cache';
   return { 'cache-control': lifetime, ...ANY_ORIGIN };
 }
 
@@ -60,7 +60,7 @@ function jwksPage(mirror: Mirror): Page {
 function discoveryPage(mirror: Mirror): Page {
   return (_request, response, variables) => {
     const view = mirror.get(variables.key_set ?? DEFAULT_SET);
-    const { name, settings } = view.ring.set;
+    const { name, settings } = view.set;
     // Never from the Host header, which a stranger could plant in a shared cache.
     const jwksUri = discoveredJwksUri(settings);
     if (jwksUri === undefined) {

@@ -1,19 +1,19 @@
 import type { Key, KeySet, Page } from '../api/resources.js';
 import { heirOf, isPublished } from '../api/rules.js';
-import { PUBLISHED_STATES } from '../core/keys/ring.js';
+import { PUBLISHED_STATES } from '../core/keys/model.js';
 import type { Api } from './api.js';
 import { timeOf } from './time.js';
 
 export const RECENT_KEYS = 100;
 
 /** A set with, oldest first, its published and its recent keys. */
-export interface Ring {
+export interface Snapshot {
   set: KeySet;
   keys: Key[];
   readAt: number;
 }
 
-export async function loadRing(api: Api, set: KeySet): Promise<Ring> {
+export async function loadSnapshot(api: Api, set: KeySet): Promise<Snapshot> {
   const [query, readAt] = [{ key_set: set.name }, api.now()];
   // One call shows one moment. Only a long history can hide a published key from it.
   const { data, meta } = await api.get<Page<Key>>('signing-keys', { ...query, per_page: RECENT_KEYS });
@@ -27,13 +27,13 @@ export async function loadRing(api: Api, set: KeySet): Promise<Ring> {
   return { set, keys: byAge, readAt };
 }
 
-export function activeKey({ keys }: Ring): Key | undefined {
+export function activeKey({ keys }: Snapshot): Key | undefined {
   return keys.find((key) => key.state === 'ACTIVE');
 }
 
 /** The key that a rotation brings in. */
-export function nextKey(ring: Ring): Key | undefined {
-  return ring.keys.find((key) => key.activate_at) ?? heirOf(ring.set, ring.keys);
+export function nextKey(snapshot: Snapshot): Key | undefined {
+  return snapshot.keys.find((key) => key.activate_at) ?? heirOf(snapshot.set, snapshot.keys);
 }
 
 /** The last to leave the JWKS comes first. */
@@ -41,7 +41,7 @@ export function byDeparture(keys: Key[]): Key[] {
   return keys.toSorted((a, b) => (timeOf(b.published_until) ?? 0) - (timeOf(a.published_until) ?? 0));
 }
 
-export function retiredKeys({ keys }: Ring): Key[] {
+export function retiredKeys({ keys }: Snapshot): Key[] {
   return byDeparture(keys.filter((key) => key.state === 'RETIRED'));
 }
 
@@ -50,12 +50,12 @@ export function readyAt(key: Key): number {
 }
 
 /** When the next key takes over, if that is scheduled. A rotation that is late has still to happen. */
-export function handoverAt(ring: Ring, now: number): number | undefined {
-  const at = timeOf(nextKey(ring)?.activate_at);
+export function handoverAt(snapshot: Snapshot, now: number): number | undefined {
+  const at = timeOf(nextKey(snapshot)?.activate_at);
   return at === undefined ? undefined : Math.max(at, now);
 }
 
 /** The times at which the set changes by itself. */
-export function dueTimes({ keys }: Ring): number[] {
+export function dueTimes({ keys }: Snapshot): number[] {
   return keys.filter(isPublished).flatMap((key) => timeOf(key.activate_at ?? key.published_until) ?? []);
 }

@@ -45,7 +45,9 @@ export interface Key extends KeyPair {
 }
 
 /** By a key's id: since which time and revision its JWTs are recorded, and how late one from before can expire. */
-export type Graces = Readonly<Partial<Record<string, { since: number; revision?: number; until: number }>>>;
+export type RecordingStarts = Readonly<
+  Partial<Record<string, { since: number; revision?: number; until: number }>>
+>;
 
 export interface KeySet {
   readonly id: string;
@@ -61,25 +63,23 @@ export interface KeySet {
   /** The active key was revoked and none could take over. */
   readonly replacementDue: boolean;
   /** Null if the set has never had `record_jwts`. */
-  readonly graces: Graces | null;
-}
-
-/** A set with, oldest first, its published keys and those whose private key is still to be destroyed. */
-export interface Ring {
-  readonly set: KeySet;
+  readonly recordingStarts: RecordingStarts | null;
+  /** Oldest first: its published keys, and those whose private key is still to be destroyed. */
   readonly keys: readonly Key[];
 }
+
+export type SetWithoutKeys = Omit<KeySet, 'keys'>;
 
 export function isPublished(key: Key): boolean {
   return PUBLISHED_STATES.includes(key.state);
 }
 
-export function publishedKeys(ring: Ring): Key[] {
-  return ring.keys.filter(isPublished);
+export function publishedKeys(set: KeySet): Key[] {
+  return set.keys.filter(isPublished);
 }
 
-export function pendingKeys(ring: Ring): Key[] {
-  return ring.keys.filter((key) => key.state === 'pending');
+export function pendingKeys(set: KeySet): Key[] {
+  return set.keys.filter((key) => key.state === 'pending');
 }
 
 /** Whether the key may not sign, because the set's headers would name a certificate that it does not have. */
@@ -88,23 +88,19 @@ export function lacksCertificate(settings: Settings, key: { certificate: unknown
 }
 
 /** The pending keys that may take over. */
-export function standbyKeys(ring: Ring): Key[] {
-  return pendingKeys(ring).filter((key) => !lacksCertificate(ring.set.settings, key));
+export function standbyKeys(set: KeySet): Key[] {
+  return pendingKeys(set).filter((key) => !lacksCertificate(set.settings, key));
 }
 
-export function activeKey(ring: Ring): Key | undefined {
-  return ring.keys.find((key) => key.state === 'active');
+export function activeKey(set: KeySet): Key | undefined {
+  return set.keys.find((key) => key.state === 'active');
 }
 
-export function withSet(ring: Ring, change: Partial<KeySet>): Ring {
-  return { ...ring, set: { ...ring.set, ...change } };
-}
-
-/** Changes the keys for which `change` returns something. Untouched keys and rings keep their identity. */
-export function withKeys(ring: Ring, change: (key: Key) => Partial<Key> | undefined): Ring {
-  const keys = ring.keys.map((key) => {
+/** Changes the keys for which `change` returns something. Untouched keys and sets keep their identity. */
+export function withKeys(set: KeySet, change: (key: Key) => Partial<Key> | undefined): KeySet {
+  const keys = set.keys.map((key) => {
     const changed = change(key);
     return changed ? { ...key, ...changed } : key;
   });
-  return keys.some((key, index) => key !== ring.keys[index]) ? { ...ring, keys } : ring;
+  return keys.some((key, index) => key !== set.keys[index]) ? { ...set, keys } : set;
 }
