@@ -6,7 +6,7 @@ const LONG = [
   'test/{console,faults}/*.test.ts',
   'test/docs.test.ts',
   'test/api/{concurrency,malformed,timeouts}.test.ts',
-  'test/hsm/{dialects,doctor,habits,pin,recovery}.test.ts',
+  'test/hsm/{dialects,doctor,pin,quirks,recovery}.test.ts',
   'test/lifecycle/{crash,full-disk,model,scheduler,waiting-changes}.test.ts',
   'test/ops/{kubernetes,log}.test.ts',
   'test/signing/admission.test.ts',

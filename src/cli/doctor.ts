@@ -3,7 +3,7 @@ import { Command } from 'commander';
 import { messageOf } from '../core/errors.js';
 import { NO_LOG } from '../core/log.js';
 import { printable, quote, snakeCase } from '../core/text.js';
-import type { Trial } from '../hsm/checkup.js';
+import type { Trial } from '../hsm/self-test.js';
 import { findExisting, isNotFound } from '../hsm/existing-key.js';
 import type { Hsm } from '../hsm/hsm.js';
 import { parseKeyUri, parseObjectId } from '../hsm/key-names.js';
@@ -113,7 +113,7 @@ function interruption(): AbortSignal {
 }
 
 async function examine(hsm: Hsm, { json, key }: Flags): Promise<void> {
-  const { tryAlgorithms, tryKey } = await import('../hsm/checkup.js');
+  const { tryAlgorithms, tryKey } = await import('../hsm/self-test.js');
   const print = (...lines: string[]): boolean =>
     process.stdout.write(lines.map((line) => `${printable(line)}\n`).join(''));
   const show = json ? () => undefined : print;

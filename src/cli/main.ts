@@ -5,7 +5,7 @@ import { messageOf } from '../core/errors.js';
 import { COMMANDS } from './commands.js';
 import { offerDatabaseFile } from './database-file.js';
 import { EXIT, exitCodeOf } from './exit.js';
-import { refuseSlips } from './slips.js';
+import { refuseAmbiguousFlags } from './strict-flags.js';
 import { note } from './terminal.js';
 
 const EXAMPLE = `
@@ -30,7 +30,7 @@ function configure(command: Command): void {
   // With positional options, a kid that starts with -V is not taken for --version.
   command.exitOverride().enablePositionalOptions().configureOutput({ outputError: sayUsageError });
   offerDatabaseFile(command);
-  refuseSlips(command);
+  refuseAmbiguousFlags(command);
   command.commands.forEach(configure);
 }
 

@@ -63,7 +63,7 @@ export function serverFlags(): Option[] {
 
 function tlsFiles({ tlsCert: cert, tlsKey: key, tlsClientCa: clientCa }: ServerFlags): TlsFiles | undefined {
   if (cert !== undefined && key !== undefined) {
-    // Taken as unset, a template's slip would let in callers without a certificate.
+    // Taken as unset, a mistake in a template would let in callers without a certificate.
     if (clientCa === undefined && process.env.KEYTURN_TLS_CLIENT_CA === '')
       throw new ConfigError(
         'KEYTURN_TLS_CLIENT_CA is empty; name the CAs, or unset it to require no client certificate',

@@ -18,7 +18,7 @@ const LONGEST_PAUSE_MS = 30_000;
 const making = ({ algorithm, rsaBits }: Args<'generate'>): string =>
   `making ${algorithm} keys${isRsa(algorithm) ? ` of ${rsaBits} bits` : ''}`;
 
-/** Holds back a chore that keeps costing the link, since each loss interrupts signing. */
+/** Holds back a background task that keeps costing the link, since each loss interrupts signing. */
 export class Breaker {
   private readonly harms = new Map<string | undefined, Harm>();
   /** Links on which some key has passed its check. */
@@ -28,17 +28,17 @@ export class Breaker {
   private unchecked: Args<'generate'> | undefined;
 
   check(operation: Operation, args: Args<Operation>): void {
-    const chore = this.choreOf(operation, args);
-    const harm = this.harms.get(chore);
+    const task = this.taskOf(operation, args);
+    const harm = this.harms.get(task);
     if (!harm || performance.now() >= harm.heldUntil) return;
     throw unavailable(
-      `${harm.cause}, so ${chore} is held back for a while to keep signing up; try again later`,
+      `${harm.cause}, so ${task} is held back for a while to keep signing up; try again later`,
     );
   }
 
   /** The key whose check cost a link most lately comes last, so that it cannot keep the others from theirs. */
   harmlessFirst(keys: readonly HsmKey[]): HsmKey[] {
-    const lastHarm = (key: HsmKey): number => this.harms.get(this.choreOf('bind', key))?.at ?? 0;
+    const lastHarm = (key: HsmKey): number => this.harms.get(this.taskOf('bind', key))?.at ?? 0;
     return [...keys].sort((a, b) => lastHarm(a) - lastHarm(b));
   }
 
@@ -49,30 +49,30 @@ export class Breaker {
   }
 
   answered(operation: Operation, args: Args<Operation>): void {
-    const chore = this.choreOf(operation, args);
-    this.harms.delete(chore);
-    if (this.unchecked && chore === making(this.unchecked)) this.unchecked = undefined;
+    const task = this.taskOf(operation, args);
+    this.harms.delete(task);
+    if (this.unchecked && task === making(this.unchecked)) this.unchecked = undefined;
   }
 
-  /** Returns whether the loss counts against a chore. */
+  /** Returns whether the loss counts against a task. */
   lost(operation: Operation, args: Args<Operation>, link: object, cause: string): boolean {
     // Calls fail in their order, and only the first was in the token.
     if (this.blamed.has(link)) return false;
     this.blamed.add(link);
-    const chore = this.choreOf(operation, args);
-    if (chore === undefined) return false;
-    const count = this.harms.get(chore)?.count ?? 0;
+    const task = this.taskOf(operation, args);
+    if (task === undefined) return false;
+    const count = this.harms.get(task)?.count ?? 0;
     const at = performance.now();
     // While no key signs, the fault may be the whole token's, and a pause would only delay its recovery.
     const counts = operation !== 'bind' || this.proven.has(link);
     // The first loss may have had another cause.
     const heldUntil = counts ? at + backoff(count, FIRST_PAUSE_MS, LONGEST_PAUSE_MS) : 0;
-    this.harms.set(chore, { count: count + Number(counts), cause, at, heldUntil });
+    this.harms.set(task, { count: count + Number(counts), cause, at, heldUntil });
     return counts;
   }
 
   /** The name of work that is retried in the background and that other keys can sign without. Undefined for any other. */
-  private choreOf(operation: Operation, args: Args<Operation>): string | undefined {
+  private taskOf(operation: Operation, args: Args<Operation>): string | undefined {
     if (operation === 'generate') return making(args as Args<'generate'>);
     if (operation === 'destroy' || operation === 'discard') return 'destroying keys';
     if (operation !== 'bind') return undefined;

@@ -4,7 +4,7 @@ import type { KeyHandle, KeyHandles } from './key-handles.js';
 import { FEWEST_JOBS, FrameSizer } from './frame-sizer.js';
 import type { HsmOptions } from './options.js';
 import type { Fault, FaultData, Frame, FrameResult, HsmKey } from './protocol.js';
-import type { Lane, Link, Supervisor } from './supervisor.js';
+import type { Link, Signer, Supervisor } from './supervisor.js';
 
 /** Who waits for a signature. */
 export interface Waiter {
@@ -78,15 +78,15 @@ export class Dispatcher {
     this.sizer.saw(waiter.flow);
     return new Promise((resolve, reject) => {
       this.queue.push(waiter.flow, { key, input, waiter, faults: 0, resolve, reject });
-      if (this.queue.size >= FEWEST_JOBS) this.feedIdleLane();
+      if (this.queue.size >= FEWEST_JOBS) this.feedIdleSigner();
       this.schedule();
     });
   }
 
-  private feedIdleLane(): void {
+  private feedIdleSigner(): void {
     const { link } = this.supervisor;
-    const lane = link?.lanes.find(({ channel }) => channel.pending === 0);
-    if (link && lane) this.send(link, lane, this.fillFrame(link, this.queue.size));
+    const signer = link?.signers.find(({ channel }) => channel.pending === 0);
+    if (link && signer) this.send(link, signer, this.fillFrame(link, this.queue.size));
   }
 
   /** Waits for the end of this turn of the event loop, so that requests read together travel together. */
@@ -106,12 +106,12 @@ export class Dispatcher {
       return;
     }
     for (let busy = 0; busy < FRAMES_IN_FLIGHT; busy++) {
-      const lanes = link.lanes.filter(({ channel }) => channel.pending === busy);
-      lanes.forEach((lane, index) => {
-        this.send(link, lane, this.fillFrame(link, Math.ceil(this.queue.size / (lanes.length - index))));
+      const signers = link.signers.filter(({ channel }) => channel.pending === busy);
+      signers.forEach((signer, index) => {
+        this.send(link, signer, this.fillFrame(link, Math.ceil(this.queue.size / (signers.length - index))));
       });
     }
-    // A lane shared with the manager may be taken by its calls, whose end is not reported here.
+    // A session shared with the manager may be taken by its calls, whose end is not reported here.
     if (this.queue.size > 0 && link.sessions === 1 && !this.awaitingManager) {
       this.awaitingManager = true;
       void link.manager.idle().then(() => {
@@ -121,10 +121,10 @@ export class Dispatcher {
     }
   }
 
-  private fillFrame({ lanes }: Link, share: number): Sent[] {
+  private fillFrame({ signers }: Link, share: number): Sent[] {
     const sent: Sent[] = [];
     const [queued, { travelling }] = [this.queue.size, this];
-    const even = (queued + travelling) / (lanes.length * FRAMES_IN_FLIGHT);
+    const even = (queued + travelling) / (signers.length * FRAMES_IN_FLIGHT);
     const hasRoom = this.sizer.plan({ queued, share, even, travelling });
     for (let cost = 0, length = 0; length < FRAME_LENGTH && hasRoom(sent.length, cost);) {
       const job = this.queue.take();
@@ -162,7 +162,7 @@ export class Dispatcher {
     }
   }
 
-  private send(link: Link, { channel, session }: Lane, sent: Sent[]): void {
+  private send(link: Link, { channel, session }: Signer, sent: Sent[]): void {
     if (sent.length === 0) return;
     const frame: Frame = { session, verifyAll: this.options.verifyAll, keys: [], jobs: [] };
     for (const { job, handle } of sent) {

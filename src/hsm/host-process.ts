@@ -12,7 +12,7 @@ const NODE_FLAGS = ['--no-opt'];
 const CLOSE_MS = 1000;
 /** A thread's start is no call to the token, and has a time-out of its own. */
 const THREAD_START_MS = 30_000;
-/** Beside a reader and a signer for each lane, for loading code. */
+/** For loading code. Each session has two more: one reads, and one signs. */
 const SPARE_POOL_THREADS = 4;
 const closed = (): Fault => new Fault({ kind: 'connection', message: 'the token was closed' });
 
@@ -25,7 +25,7 @@ function environment(extra: NodeJS.ProcessEnv): NodeJS.ProcessEnv {
 /** The child process that loads the module, with a channel for each session. */
 export class HostProcess {
   readonly manager: Channel;
-  readonly signers: Channel[];
+  readonly signerChannels: Channel[];
   private readonly child: ChildProcess;
   private readonly exited: Promise<unknown>;
   private ended = false;
@@ -58,7 +58,7 @@ export class HostProcess {
     this.child.stdin?.on('error', () => undefined);
     const channel = (index: number, prepare?: () => void): Channel =>
       new Channel(this.child.stdio[FIRST_FD + index] as Duplex, (fault) => this.kill(fault), prepare);
-    const lane = (index: number): Channel => {
+    const signerChannel = (index: number): Channel => {
       const line = channel(index, () => {
         this.child.stdin?.write(Uint8Array.of(index));
         line.call('ready', null, THREAD_START_MS).catch((fault: unknown) => this.kill(fault as Fault));
@@ -66,7 +66,7 @@ export class HostProcess {
       return line;
     };
     this.manager = channel(0);
-    this.signers = Array.from({ length: sessions - 1 }, (_, index) => lane(index + 1));
+    this.signerChannels = Array.from({ length: sessions - 1 }, (_, index) => signerChannel(index + 1));
   }
 
   get alive(): boolean {
@@ -84,7 +84,7 @@ export class HostProcess {
   /** Waits for the calls under way, and kills the process if they take more than `patience` milliseconds. */
   async idle(patience?: number): Promise<void> {
     const timer = patience === undefined ? undefined : setTimeout(() => this.kill(closed()), patience);
-    await Promise.all([this.manager, ...this.signers].map((channel) => channel.idle()));
+    await Promise.all([this.manager, ...this.signerChannels].map((channel) => channel.idle()));
     clearTimeout(timer);
   }
 
@@ -103,7 +103,7 @@ export class HostProcess {
     this.child.kill('SIGKILL');
     // Undefined only if the constructor failed, for want of file descriptors.
     if ((this.manager as Channel | undefined) === undefined) return;
-    for (const channel of [this.manager, ...this.signers]) channel.break(fault);
+    for (const channel of [this.manager, ...this.signerChannels]) channel.break(fault);
     this.onEnd(fault);
   }
 }

@@ -44,7 +44,7 @@ export class Hsm {
   private readonly dispatcher: Dispatcher;
   private readonly restarter: Restarter;
   /** The manager thread answers in order, so work that callers can pile up waits here, where a new key can pass it. */
-  private readonly chores = new Semaphore(4);
+  private readonly managerSlots = new Semaphore(4);
 
   constructor(
     readonly options: HsmOptions,
@@ -95,10 +95,10 @@ export class Hsm {
 
   /** Has the key sign, and verifies the signature under its public key. */
   prove(key: HsmKey): Promise<void> {
-    return this.chores.run(() => this.proveFirst(key));
+    return this.managerSlots.run(() => this.proveFirst(key));
   }
 
-  /** As `prove`, ahead of the chores that wait. For a key that a set may be unable to sign without. */
+  /** As `prove`, ahead of the work that waits. For a key that a set may be unable to sign without. */
   proveFirst(key: HsmKey): Promise<void> {
     return this.restarter.attempt(() => this.handles.prove(key));
   }
@@ -119,21 +119,21 @@ export class Hsm {
   }
 
   inspect(name: Partial<ObjectName>): Promise<FoundPair> {
-    return this.chores.run(() => this.manage('inspect', name));
+    return this.managerSlots.run(() => this.manage('inspect', name));
   }
 
   list(name: Partial<ObjectName> = {}): Promise<PairSummary[]> {
-    return this.chores.run(() => this.manage('list', name));
+    return this.managerSlots.run(() => this.manage('list', name));
   }
 
   /** Returns whether a private key had that name. Fails if one has the id under another label. */
   destroy({ objectId, objectLabel }: ObjectName): Promise<boolean> {
-    return this.chores.run(() => this.manage('destroy', { objectId, objectLabel }));
+    return this.managerSlots.run(() => this.manage('destroy', { objectId, objectLabel }));
   }
 
   /** Destroys whatever a generation that asked for this name has made. Returns whether there was anything. */
   discard(asked: ObjectName): Promise<boolean> {
-    return this.chores.run(() => this.manage('discard', asked));
+    return this.managerSlots.run(() => this.manage('discard', asked));
   }
 
   /** Calls that are in the token get `patience` milliseconds to end. */

@@ -6,7 +6,7 @@ import type { Pkcs11Uri } from './uri.js';
 // What the serving process and the host's threads say to each other: one line of JSON each way, in order.
 // Handles and object ids travel as hex, signatures as base64url.
 
-/** Session n has its line on this descriptor plus n. Session 0 is the manager's, and the others are lanes. */
+/** Session n has its line on this descriptor plus n. Session 0 is the manager's, and the others sign. */
 export const FIRST_FD = 3;
 
 export interface ObjectName {

@@ -27,7 +27,8 @@ export const HSM_STATES = [
 ] as const;
 export type HsmState = (typeof HSM_STATES)[number];
 
-export interface Lane {
+/** A session that signs, and the channel to its thread. */
+export interface Signer {
   channel: Channel;
   session: string;
 }
@@ -35,7 +36,7 @@ export interface Lane {
 /** One login's worth of sessions. Handles mean nothing outside the link that gave them. */
 export interface Link {
   manager: Channel;
-  lanes: Lane[];
+  signers: Signer[];
   sessions: number;
   since: number;
 }
@@ -147,7 +148,7 @@ export class Supervisor {
           this.breaker.answered(operation, args);
           throw new Refusal((error as Fault).data);
         }
-        // The breaker spaces out a chore's attempts, so the next link need not wait as well.
+        // The breaker spaces out a task's attempts, so the next link need not wait as well.
         if (this.breaker.lost(operation, args, link, message)) this.attempts = Math.min(this.attempts, 1);
         this.lose(link, message);
         if (last || kind === 'hung') throw unavailable(`${message}; Keyturn is reconnecting, so try again`);
@@ -262,7 +263,7 @@ export class Supervisor {
         if (this.link) this.lose(this.link, fault.message);
       });
     }
-    const { manager, signers } = this.host;
+    const { manager, signerChannels } = this.host;
     const timeout = this.connectTimeout;
     this.bindDeeply ??= await linksOpenSsl(uri.modulePath);
     const args = {
@@ -278,9 +279,9 @@ export class Supervisor {
     const { token, sessions, acceptedPin } = await (aroundLogin?.(logIn) ?? logIn());
     this.pins.acceptedPin = acceptedPin ?? this.pins.acceptedPin;
     const [own = '', ...others] = sessions;
-    const lanes = others.map((session, index) => ({ session, channel: signers[index] ?? manager }));
+    const signers = others.map((session, index) => ({ session, channel: signerChannels[index] ?? manager }));
     this.token = token;
-    if (lanes.length === 0) lanes.push({ session: own, channel: manager });
-    return { manager, lanes, sessions: sessions.length, since: performance.now() };
+    if (signers.length === 0) signers.push({ session: own, channel: manager });
+    return { manager, signers, sessions: sessions.length, since: performance.now() };
   }
 }

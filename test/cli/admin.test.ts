@@ -139,7 +139,7 @@ test.each([
   [['clients', 'update', 'admin', '--fixed-claims', '{a:1}'], '--fixed-claims'],
   [['sets', 'update', 'default', '--strict-activation', '--no-strict-activation'], 'contradict'],
   [['keys', 'list', '--order', 'created_at,created-at:desc'], 'twice'],
-])('the slip in %j is refused', async (args, message) => {
+])('the mistake in %j is refused', async (args, message) => {
   expect(await cli(args)).toMatchObject({ code: 2, stderr: expect.stringContaining(message) });
 });
 

@@ -22,7 +22,7 @@ test.each([
   [['--database-file', 'postgres://a:secret@b'], 78, 'no such file'],
   [['--database-file', saved(newPath()), '--database', newPath()], 2, 'not both'],
   [[], 2, '--database'],
-])('a slip is refused without a word of the URL (%#)', async (args, code, cause) => {
+])('a mistake is refused without a word of the URL (%#)', async (args, code, cause) => {
   const outcome = await keyturn(['init', ...args]);
   expect(outcome).toMatchObject({ code, stderr: expect.stringContaining(cause) });
   expect(outcome.stderr).not.toContain('secret');

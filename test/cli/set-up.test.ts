@@ -55,7 +55,7 @@ test.each([
   });
 });
 
-test('a slip in a variable does not silently turn mutual TLS off', async () => {
+test('a mistake in a variable does not silently turn mutual TLS off', async () => {
   const tls = ['--tls-cert', 'cert.pem', '--tls-key', 'key.pem', '--database', 'none.db'];
   const env = { KEYTURN_TLS_CLIENT_CA: '' };
   expect(await keyturn(['serve', ...PKCS11, ...withFreePorts(...tls)], { env })).toMatchObject({

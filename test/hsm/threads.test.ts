@@ -8,8 +8,8 @@ import { started, type TestHsm } from './support.js';
 const faults = new FaultModule(await openSoftHsmToken(tempDir(), 'threads'));
 beforeEach(() => faults.heal());
 
-/** More lanes than a host starts threads for, on any machine. */
-const LANES = 10;
+/** More sessions than a host starts threads for, on any machine. */
+const SIGNERS = 10;
 
 /** Those with a heap, each of which has an event loop. Node's pool has neither, and from Node 22 on starts late. */
 function threadsOf({ hostPid }: TestHsm) {
@@ -25,21 +25,21 @@ function threadsOf({ hostPid }: TestHsm) {
 }
 
 async function shared() {
-  const hsm = await started(faults, { sessions: LANES + 1 });
+  const hsm = await started(faults, { sessions: SIGNERS + 1 });
   const key = await hsm.newKey();
   await hsm.prove(key);
   return { hsm, key };
 }
 
-test('lanes that share threads are all in the token at once', async () => {
+test('sessions that share threads are all in the token at once', async () => {
   const { hsm, key } = await shared();
   const before = threadsOf(hsm);
   faults.pause('C_Sign');
   const signed = hsm.signMany(key, 200);
-  await expect.poll(() => faults.stopped('C_Sign')).toBe(LANES);
+  await expect.poll(() => faults.stopped('C_Sign')).toBe(SIGNERS);
   faults.resume('C_Sign');
   await signed;
-  expect(threadsOf(hsm) - before).toBeLessThan(LANES);
+  expect(threadsOf(hsm) - before).toBeLessThan(SIGNERS);
 });
 
 test('a shared thread keeps each input while its signature waits, through garbage collections', async () => {
@@ -55,12 +55,14 @@ test('a shared thread keeps each input while its signature waits, through garbag
   expect(hsm.events.filter(({ event }) => /failed|recovering/.test(String(event)))).toEqual([]);
 });
 
-test('where C_SignInit goes to the device, each lane gets a thread of its own', async () => {
+test('where C_SignInit goes to the device, each session gets a thread of its own', async () => {
   const { hsm, key } = await shared();
   const before = threadsOf(hsm);
   faults.delay('C_SignInit', 2);
-  await expect.poll(() => hsm.signMany(key, 200).then(() => threadsOf(hsm) - before)).toBeGreaterThan(LANES);
-  // A lane moves after a frame, once its thread is up.
+  await expect
+    .poll(() => hsm.signMany(key, 200).then(() => threadsOf(hsm) - before))
+    .toBeGreaterThan(SIGNERS);
+  // A session moves after a frame, once its thread is up.
   await expect
     .poll(async () => {
       faults.pause('C_SignInit');
@@ -71,7 +73,7 @@ test('where C_SignInit goes to the device, each lane gets a thread of its own', 
       await signed;
       return stopped;
     })
-    .toBe(LANES);
+    .toBe(SIGNERS);
   expect(hsm.status.restarts).toBe(0);
 });
 

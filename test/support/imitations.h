@@ -1,4 +1,4 @@
-// Part of fault-module.c: a layer on the real module, with the habits of devices that the tests cannot run.
+// Part of fault-module.c: a layer on the real module, with the quirks of devices that the tests cannot run.
 static CK_FUNCTION_LIST *device, imitated;
 
 static struct { CK_MECHANISM_TYPE mechanism; CK_OBJECT_HANDLE key; int loggedIn, endless; } sessions[4096];

@@ -4,7 +4,7 @@ import { MAX_PER_PAGE } from '../../core/limits.js';
 import { printable, snakeCase } from '../../core/text.js';
 import { usage } from '../exit.js';
 import { wholeNumber, withFlags } from '../flags.js';
-import { ListOption } from '../slips.js';
+import { ListOption } from '../strict-flags.js';
 import { note, print } from '../terminal.js';
 import { Api, type Answer, type Query } from './api.js';
 import { connectionFlags, connectionOf } from './connection.js';

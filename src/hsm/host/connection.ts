@@ -3,7 +3,7 @@ import pkcs11js from 'pkcs11js';
 import { ALGORITHM_NAMES, ALGORITHMS, type Algorithm } from '../../core/keys/algorithms.js';
 import { Fault, type ConnectArgs, type TokenInfo } from '../protocol.js';
 import { returnValueOf } from './faults.js';
-import { shareLogin } from './habits.js';
+import { shareLogin } from './quirks.js';
 import { canShare } from './library.js';
 import { SCHEMES, numberOf, signingMechanisms, type Mechanism } from './mechanisms.js';
 import { selectToken, type Place } from './module.js';

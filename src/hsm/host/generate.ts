@@ -9,7 +9,7 @@ import { isExposed, readFlag, readName, readPublicKey } from './attributes.js';
 import type { Connection } from './connection.js';
 import { destroyHalves, discard } from './destroy.js';
 import { describe, refusal, returnValueOf } from './faults.js';
-import { Misfit, mendPoint, publicUse, withCurve, withName, withProtection } from './habits.js';
+import { Misfit, mendPoint, publicUse, withCurve, withName, withProtection } from './quirks.js';
 import { NEWER, SCHEMES, numberOf, signingMechanisms } from './mechanisms.js';
 import { PRIVATE, PUBLIC, attributes, find, objectAt, templateOf } from './objects.js';
 

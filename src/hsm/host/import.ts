@@ -8,7 +8,7 @@ import { isExposed, readName } from './attributes.js';
 import type { Connection } from './connection.js';
 import { destroyHalves } from './destroy.js';
 import { describe, faultOf, refusal, returnValueOf } from './faults.js';
-import { withCurve, withProtection, withPublicValue } from './habits.js';
+import { withCurve, withProtection, withPublicValue } from './quirks.js';
 import { inspect } from './inspect.js';
 import { SCHEMES } from './mechanisms.js';
 import { PRIVATE, PUBLIC, attributes, bind, find, objectAt, templateOf } from './objects.js';

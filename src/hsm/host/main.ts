@@ -7,7 +7,7 @@ import { die, startThread } from './threads.js';
 
 /** Lets a login under way finish: SoftHSM rewrites the token's file in place. */
 const GRACE_MS = 500;
-const MOST_LANES_A_THREAD = 16;
+const MOST_SESSIONS_A_THREAD = 16;
 
 // A signal to the whole process group must not take the token from a parent that is finishing its calls.
 // SIGUSR1 would open a debugger.
@@ -15,17 +15,19 @@ for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP', 'SIGUSR1']) process.on(sign
 
 startThread('own-thread').on('exit', die).postMessage(FIRST_FD);
 
-// A thread's heap costs 8 MB. So it starts at its first use, and lanes that outnumber the cores share threads.
-const lanes = Number(process.argv[2]) - 1;
-const size = Math.max(Math.min(availableParallelism(), 8), Math.ceil(lanes / MOST_LANES_A_THREAD));
+// A thread's heap costs 8 MB. So it starts at its first use, and sessions that outnumber the cores share threads.
+const signers = Number(process.argv[2]) - 1;
+const size = Math.max(Math.min(availableParallelism(), 8), Math.ceil(signers / MOST_SESSIONS_A_THREAD));
 const threads: Worker[] = [];
 
-// The parent writes a lane's number as one byte. The end of input is the end of the parent.
+// The parent writes a session's number as one byte. The end of input is the end of the parent.
 process.stdin
   .on('data', (numbers: Buffer) => {
-    for (const lane of numbers) {
-      const thread = (threads[lane % size] ??= startThread(lanes > size ? 'shared-thread' : 'own-thread'));
-      thread.postMessage(FIRST_FD + lane);
+    for (const session of numbers) {
+      const thread = (threads[session % size] ??= startThread(
+        signers > size ? 'shared-thread' : 'own-thread',
+      ));
+      thread.postMessage(FIRST_FD + session);
     }
   })
   .on('close', () => setTimeout(die, GRACE_MS));

@@ -6,7 +6,7 @@ import { describe, returnValueOf } from './faults.js';
 import { generate } from './generate.js';
 import { importKey } from './import.js';
 import { inspect } from './inspect.js';
-import { holdsKeys } from './habits.js';
+import { holdsKeys } from './quirks.js';
 import { bindDeeply } from './library.js';
 import { loadModule } from './module.js';
 import { bind, list } from './objects.js';

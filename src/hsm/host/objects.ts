@@ -7,7 +7,7 @@ import { Fault, type Binding, type HsmKey, type ObjectName, type PairSummary } f
 import { readName, readNumber, readType } from './attributes.js';
 import type { Connection } from './connection.js';
 import { describe, refusal, returnValueOf } from './faults.js';
-import { MECHANISM_REFUSED, withManner } from './habits.js';
+import { MECHANISM_REFUSED, withManner } from './quirks.js';
 import { SCHEMES, signingMechanisms } from './mechanisms.js';
 import { MISMATCH, SigningKey } from './signing-key.js';
 

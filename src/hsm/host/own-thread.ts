@@ -1,4 +1,4 @@
-// A thread with one session, the manager's or a lane's. It blocks for each call, which is the fastest way.
+// A thread with one session, the manager's or a signer's. It blocks for each call, which is the fastest way.
 import { parentPort } from 'node:worker_threads';
 import { addonMissing, isAddonMissing } from '../../core/errors.js';
 import { FIRST_FD, Fault, type Operation, type Reply } from '../protocol.js';

@@ -1,4 +1,4 @@
-// A thread with several lanes. Each waits, for its line or for C_Sign, on a thread of Node's pool, which has no heap.
+// A thread with several sessions. Each waits, for its line or for C_Sign, on a thread of Node's pool, which has no heap.
 import { parentPort, type Worker } from 'node:worker_threads';
 import type { Frame, FrameResult, Reply } from '../protocol.js';
 import { faultOf } from './faults.js';
@@ -9,7 +9,7 @@ import { startThread } from './threads.js';
 
 /**
  * The bindings' C_SignInit always blocks. Most modules answer it from memory. One that goes to its device would have
- * the lanes wait for each other, so after so many slow calls in a row each gets a thread of its own.
+ * the sessions wait for each other, so after so many slow calls in a row each gets a thread of its own.
  */
 const SLOW_INIT = { milliseconds: 0.25, times: 16 };
 let slowInits = 0;

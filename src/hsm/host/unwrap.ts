@@ -4,7 +4,7 @@ import { keyObjectOf } from '../key-objects.js';
 import { readPublicKey } from './attributes.js';
 import type { Connection } from './connection.js';
 import { refusal } from './faults.js';
-import { withOaepHash } from './habits.js';
+import { withOaepHash } from './quirks.js';
 import { numberOf } from './mechanisms.js';
 import { attributes, objectAt } from './objects.js';
 

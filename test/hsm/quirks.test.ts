@@ -11,7 +11,7 @@ import { generatePair } from '../support/token-tools.js';
 import { labelsIn, readPrivateKey } from './raw.js';
 import { hsmFor, started } from './support.js';
 
-const token = await openSoftHsmToken(tempDir(), 'habits');
+const token = await openSoftHsmToken(tempDir(), 'quirks');
 const faults = new FaultModule(token);
 beforeEach(() => faults.heal());
 
@@ -35,8 +35,8 @@ describe.each<[string, Dialect, ('RS256' | 'PS384' | 'ES512' | 'EdDSA')[]]>([
   ['a YubiHSM under another name', YUBIHSM, ['RS256', 'EdDSA']],
   ['a NetHSM', NETHSM, ['ES512']],
   ['a NetHSM that takes only text for an id', { ...NETHSM, textIdsOnly: true }, ['ES512']],
-])('with the habits of %s', (_, dialect, algorithms) => {
-  test('keys are made, sign and are destroyed; each habit is learnt once, and nothing is left', async () => {
+])('with the quirks of %s', (_, dialect, algorithms) => {
+  test('keys are made, sign and are destroyed; each quirk is learnt once, and nothing is left', async () => {
     faults.set(dialect);
     const before = labelsIn(token);
     const hsm = await started(faults);
@@ -65,7 +65,7 @@ test("Yubico's module is never asked for what would be a wrap key", async () => 
   expect(await callsOf('C_GenerateKeyPair', () => hsm.newKey('RS256'))).toBe(1);
 });
 
-test('a habit of one kind of key weakens no other', async () => {
+test('a quirk of one kind of key weakens no other', async () => {
   faults.set({ unwrapMakesWrapKey: true });
   const hsm = await started(faults);
   await hsm.newKey('RS256');

@@ -5,7 +5,7 @@ import { usage } from './exit.js';
 export class ListOption extends Option {}
 
 /** Commander keeps the last of two values, and takes the next flag for one that is missing. Either can drop a limit. */
-export function refuseSlips(command: Command): void {
+export function refuseAmbiguousFlags(command: Command): void {
   const flags = ['--help', ...command.options.map(({ long }) => long)];
   for (const option of command.options.filter(({ required }) => required)) {
     const flag = `--${option.name()}`;

@@ -1,5 +1,5 @@
-// Where modules differ. Each habit lists the ways that the standard allows, the best first, with the failures that
-// each way may cure. The way that worked is tried first from then on, for as long as this process lives.
+// Where modules differ. For each quirk, this lists the ways that the standard allows, the best first, with the
+// failures that each may cure. The way that worked is tried first from then on, for as long as this process lives.
 import type graphene from 'graphene-pk11';
 import pkcs11js from 'pkcs11js';
 import {
@@ -42,14 +42,14 @@ function mayCure([, cures]: Way<unknown>, failure: unknown): boolean {
   return cures.test(failure instanceof Misfit ? failure.what : (returnValueOf(failure) ?? ''));
 }
 
-function tryWays<T, R>(habit: string, ways: Way<T>[], work: (way: T) => R): R {
-  const known = ways[learnt.get(habit) ?? 0] as Way<T>;
+function tryWays<T, R>(quirk: string, ways: Way<T>[], work: (way: T) => R): R {
+  const known = ways[learnt.get(quirk) ?? 0] as Way<T>;
   const failures: unknown[] = [];
   for (const way of new Set([known, ...ways])) {
     if (failures.length > 0 && !mayCure(way, failures.at(-1))) continue;
     try {
       const result = work(way[0]);
-      if (way !== known) learnt.set(habit, ways.indexOf(way));
+      if (way !== known) learnt.set(quirk, ways.indexOf(way));
       return result;
     } catch (error) {
       if (!ways.some((other) => mayCure(other, error))) throw error;
