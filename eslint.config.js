@@ -10,6 +10,7 @@ const LEVELS = [
   ['state'],
   ['operations'],
   ['callers'],
+  ['admission'],
   ['keys', 'ledger'],
   ['signing'],
   ['rpcs'],

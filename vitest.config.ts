@@ -10,7 +10,7 @@ const LONG = [
   'test/lifecycle/{crash,full-disk,model,scheduler,waiting-changes}.test.ts',
   'test/ops/{kubernetes,log}.test.ts',
   'test/signing/admission.test.ts',
-  'test/store/{lane,migrate,restore}.test.ts',
+  'test/store/{migrate,readings,restore}.test.ts',
   'test/replicas/{fail-over,failures,together}.test.ts',
 ];
 

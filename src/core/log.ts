@@ -11,6 +11,8 @@ export interface Log {
 export interface SigningLog extends Log {
   /** Why no line can be written now, if none can. */
   readonly problem: string | undefined;
+  /** Whether lines are waiting for the log's reader. */
+  readonly isBehind: boolean;
   /** As `info`, and resolves once the line is written. Lines that travel together share one promise. */
   record(event: string, fields: LogFields): Promise<void> | undefined;
 }
@@ -24,4 +26,5 @@ export const NO_LOG: SigningLog = {
   error: ignore,
   record: ignore,
   problem: undefined,
+  isBehind: false,
 };

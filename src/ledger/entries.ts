@@ -1,5 +1,5 @@
 import { hash } from 'node:crypto';
-import type { Call } from '../callers/caller.js';
+import type { Call } from '../admission/call.js';
 import type { Moment } from '../core/clock.js';
 import type { Payload, RecordedClaims } from '../core/jwt/claims.js';
 import type { Key, KeySet } from '../core/keys/model.js';

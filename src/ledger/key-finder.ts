@@ -1,5 +1,5 @@
 import { hash } from 'node:crypto';
-import type { Call } from '../callers/caller.js';
+import type { Call } from '../admission/call.js';
 import { allowsKeySet } from '../core/callers/policy.js';
 import { isPublished, type Key, type KeySet } from '../core/keys/model.js';
 import { printable } from '../core/text.js';
@@ -90,7 +90,7 @@ export class KeyFinder {
     call: Call,
   ): boolean | Promise<boolean> {
     if (alg !== key.algorithm) return false;
-    return call.ticket.pace.run(() => {
+    return call.account.compute(() => {
       const digest = hash('sha256', `${key.id}.${signingInput}.${signature.toString('hex')}`, 'base64');
       if (this.remembered.has(digest)) return true;
       const check = this.checks.get(key) ?? signatureCheck(key.algorithm, key.publicKey);

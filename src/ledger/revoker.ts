@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Call } from '../callers/caller.js';
+import type { Call } from '../admission/call.js';
 import type { Author, Change } from '../core/audit.js';
 import { rfc3339 } from '../core/clock.js';
 import { messageOf } from '../core/errors.js';

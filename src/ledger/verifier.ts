@@ -1,4 +1,4 @@
-import type { Call } from '../callers/caller.js';
+import type { Call } from '../admission/call.js';
 import { failedPrecondition, unavailable } from '../core/errors.js';
 import type { JsonObject } from '../core/json.js';
 import type { Reason } from '../core/ledger/reasons.js';
@@ -53,7 +53,7 @@ export class Verifier {
   }
 
   async verify(token: string, audience: string | undefined, call: Call): Promise<Verdict> {
-    const jwt = await call.ticket.pace.run(() => readJwt(token));
+    const jwt = await call.account.compute(() => readJwt(token));
     const verdict: Verdict = jwt
       ? await this.judge(jwt, audience, call, false)
       : { valid: false, reason: 'malformed', recorded: false };

@@ -1,4 +1,4 @@
-import { writeFile, writeSync } from 'node:fs';
+import { fstatSync, writeFile, writeSync } from 'node:fs';
 import { Socket } from 'node:net';
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { messageOf, unavailable } from '../core/errors.js';
@@ -9,6 +9,9 @@ const GATHER_MS = 20;
 const BACKLOG = 16 * 1024 * 1024;
 /** A reader that takes not even one piece in this time counts as dead. */
 const STALL_MS = 10_000;
+/** No disk or pipe that keeps up takes so long over one write. */
+const BEHIND_MS = 250;
+const LOOK_MS = 1000;
 const PIECE_BYTES = 32 * 1024;
 const RETRY_MS = 500;
 const CLOSE_MS = 2000;
@@ -16,6 +19,7 @@ const CLOSE_MS = 2000;
 interface Output {
   pieceBytes: number;
   write(bytes: Buffer, done: (error?: Error | null) => void): void;
+  isLost?(): boolean;
   destroy?(): void;
 }
 
@@ -34,13 +38,30 @@ class Group {
   }
 }
 
+function isNamedFile(): boolean {
+  const stats = fstatSync(1);
+  return stats.isFile() && stats.nlink > 0;
+}
+
+/** Writes to a deleted file succeed, and nobody will ever read them. A file that never had a name was meant so. */
+function fileOutput(): Output {
+  const hadName = isNamedFile();
+  const deleted = new Error('its file has been deleted; restart Keyturn');
+  return {
+    pieceBytes: 32 * PIECE_BYTES,
+    isLost: () => hadName && !isNamedFile(),
+    write(bytes, done) {
+      writeFile(1, bytes, (error) => done(error ?? (this.isLost?.() ? deleted : null)));
+    },
+  };
+}
+
 /**
  * Standard output, written so that the event loop never waits. `process.stdout` blocks on a file or a terminal, and
  * cannot give up a write to a pipe; a thread that is stuck in such a write would keep the process from ending.
  */
 function openOutput(): Output {
-  if (!(process.stdout instanceof Socket) || process.stdout.isTTY)
-    return { pieceBytes: 32 * PIECE_BYTES, write: (bytes, done) => writeFile(1, bytes, done) };
+  if (!(process.stdout instanceof Socket) || process.stdout.isTTY) return fileOutput();
   const socket = new Socket({ fd: 1, readable: false }).on('error', () => undefined);
   return {
     pieceBytes: PIECE_BYTES,
@@ -65,6 +86,7 @@ export class LogWriter {
   private readonly output = openOutput();
   private next = new Group();
   private underWay: Group | undefined;
+  private underWaySince = 0;
   /** Lines that were dropped, and that the log does not tell of yet. */
   private dropped = 0;
   private failed = false;
@@ -73,7 +95,17 @@ export class LogWriter {
   private readonly watchdog = setTimeout(() => this.noteStall(), STALL_MS).unref();
 
   /** `noticeOf` makes the line that says how many were lost. */
-  constructor(private readonly noticeOf: (lines: number) => string) {}
+  constructor(private readonly noticeOf: (lines: number) => string) {
+    // So that an idle service turns unready too.
+    const look = (): void => {
+      if (!this.failed && this.output.isLost?.()) this.offer(() => '\n');
+    };
+    setInterval(look, LOOK_MS).unref();
+  }
+
+  get isBehind(): boolean {
+    return this.underWay !== undefined && performance.now() - this.underWaySince > BEHIND_MS;
+  }
 
   /** The line is made only if there is room for it. */
   offer(make: () => string): void {
@@ -133,7 +165,7 @@ export class LogWriter {
 
   private async writeNext(): Promise<void> {
     const { next: group, dropped, output } = this;
-    [this.underWay, this.next] = [group, new Group()];
+    [this.underWay, this.underWaySince, this.next] = [group, performance.now(), new Group()];
     // A write that failed may have left half a line.
     const bytes = Buffer.from(
       (this.failed ? '\n' : '') + group.lines.join('') + (dropped > 0 ? this.noticeOf(dropped) : ''),

@@ -1,3 +1,6 @@
+// This folder tells operators how the service is doing: the log, the metrics and readiness. It may read the mirror and
+// the token's status. It changes neither, and decides nothing about a call.
+
 import type { LogFields, SigningLog } from '../core/log.js';
 import { mayHoldSecret, redactJson } from '../core/secrets.js';
 import { printable } from '../core/text.js';
@@ -20,6 +23,10 @@ export class JsonLog implements SigningLog {
 
   get problem(): string | undefined {
     return this.allowUnlogged ? undefined : this.writer.problem;
+  }
+
+  get isBehind(): boolean {
+    return this.writer.isBehind;
   }
 
   info(event: string, fields?: LogFields): void {

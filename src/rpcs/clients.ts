@@ -13,9 +13,10 @@ import {
   type Client as ClientMessage,
   type Policy as PolicyMessage,
 } from '../gen/keyturn/v1/client_pb.js';
-import type { Call } from '../callers/caller.js';
+import type { Call } from '../admission/call.js';
 import { findClient, type Echo, type Issued } from '../callers/clients.js';
-import { authorOf, implement, type Rpc } from './rpc.js';
+import { authorOf, implement } from './rpc.js';
+import type { Rpc } from '../admission/gate.js';
 import type { Parts } from './parts.js';
 import { changedFields, filterText, metaOf, secondsOf, timeOf, toDuration, toTimestamp } from './fields.js';
 

@@ -1,6 +1,6 @@
 import { isFieldSet, type DescMessage, type MessageShape } from '@bufbuild/protobuf';
 import { timestampFromMs, timestampMs, type Duration, type Timestamp } from '@bufbuild/protobuf/wkt';
-import type { Call } from '../callers/caller.js';
+import type { Call } from '../admission/call.js';
 import { invalid } from '../core/errors.js';
 import { pageMeta, type Page, type PageMeta, type PageRequest } from '../core/paging.js';
 import { checkText, quote, snakeCase } from '../core/text.js';

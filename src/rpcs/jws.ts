@@ -26,7 +26,7 @@ export function jwsHandlers({
       };
     },
     async signJws(request, call) {
-      const { signature, key } = await signer.signOne(
+      const { signature, key } = await signer.sign(
         new JwsOrder(request.keySet || DEFAULT_SET, request),
         call,
       );

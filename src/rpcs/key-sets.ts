@@ -11,8 +11,9 @@ import { publishedKeys, type KeySet, type SetWithoutKeys } from '../core/keys/mo
 import { keysNeededToRotate } from '../core/keys/publication.js';
 import { SETTINGS, SETTING_NAMES, type SettingsChange } from '../core/keys/settings.js';
 import { KeySetSchema, KeySetService, type KeySet as KeySetMessage } from '../gen/keyturn/v1/key_set_pb.js';
-import type { Call } from '../callers/caller.js';
-import { authorOf, implement, type Rpc } from './rpc.js';
+import type { Call } from '../admission/call.js';
+import { authorOf, implement } from './rpc.js';
+import type { Rpc } from '../admission/gate.js';
 import type { Parts } from './parts.js';
 import { changedFields, secondsOf, toDuration, toTimestamp } from './fields.js';
 

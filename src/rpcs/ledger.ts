@@ -1,6 +1,6 @@
 import type { MessageInitShape } from '@bufbuild/protobuf';
 import type { Timestamp } from '@bufbuild/protobuf/wkt';
-import type { Call } from '../callers/caller.js';
+import type { Call } from '../admission/call.js';
 import { invalid } from '../core/errors.js';
 import type { RecordedJwt, Selection } from '../core/ledger/entry.js';
 import { unrecordedWarnings } from '../core/ledger/warnings.js';
@@ -16,7 +16,8 @@ import { keptText } from '../ledger/entries.js';
 import type { Cursor } from '../store/ledger/search.js';
 import { filterText, timeOf, toTimestamp } from './fields.js';
 import type { Parts } from './parts.js';
-import { authorOf, implement, type Rpc } from './rpc.js';
+import { authorOf, implement } from './rpc.js';
+import type { Rpc } from '../admission/gate.js';
 
 function show(jwt: RecordedJwt): MessageInitShape<typeof RecordedJwtSchema> {
   const { client, keySet, kid, aud, sha256 } = jwt;
@@ -56,7 +57,7 @@ export function ledgerRpcs({ store, mirror, verifier, revoker }: Parts): Rpc[] {
   const namesOf = async (client: string, call: Call): Promise<string[]> => {
     if (isUuid(client)) return [client.toLowerCase()];
     const name = keptText(client);
-    const known = await store.lookups.run(call, () => store.read((reader) => reader.client('name', name)));
+    const known = await call.inTurn('lookups', () => store.read((reader) => reader.client('name', name)));
     return known ? [name, known.id] : [name];
   };
 

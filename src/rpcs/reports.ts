@@ -3,7 +3,8 @@ import { checkPageRequest, pageMeta } from '../core/paging.js';
 import { UNFINISHED_UPGRADE } from '../core/upgrade.js';
 import { AuditService } from '../gen/keyturn/v1/audit_pb.js';
 import { StatusService } from '../gen/keyturn/v1/status_pb.js';
-import { implement, type Rpc } from './rpc.js';
+import { implement } from './rpc.js';
+import type { Rpc } from '../admission/gate.js';
 import type { Parts } from './parts.js';
 import { filterText, timeOf, toTimestamp } from './fields.js';
 

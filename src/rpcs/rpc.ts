@@ -1,26 +1,21 @@
+// This folder has the handlers: one function for each RPC, from a request's message to its answer's fields. A handler
+// may use every part of the service. It gets only calls that the gate has admitted, and never learns which listener or
+// protocol they came by.
+
 import {
-  create,
   getOption,
   type DescMessage,
   type DescMethodUnary,
   type DescService,
-  type Message,
   type MessageInitShape,
   type MessageShape,
 } from '@bufbuild/protobuf';
-import type { Call } from '../callers/caller.js';
+import type { Call } from '../admission/call.js';
+import type { Rpc } from '../admission/gate.js';
 import type { Author } from '../core/audit.js';
 import { redact } from '../core/secrets.js';
 import { checkText } from '../core/text.js';
-import { scope } from '../gen/keyturn/v1/options_pb.js';
-
-/** An RPC as every listener mounts it. */
-export interface Rpc {
-  readonly method: DescMethodUnary;
-  /** The method's `scope` option; empty if it has none. */
-  readonly scope: string;
-  invoke(request: Message, call: Call): Promise<Message>;
-}
+import { scope, signs } from '../gen/keyturn/v1/options_pb.js';
 
 type Handler<Method> = Method extends {
   input: infer In extends DescMessage;
@@ -34,14 +29,12 @@ export type Handlers<Service extends DescService> = {
 };
 
 export function implement<Service extends DescService>(service: Service, handlers: Handlers<Service>): Rpc[] {
-  return service.methods.map((method) => {
-    const handler = handlers[method.localName] as Handler<DescMethodUnary>;
-    return {
-      method: method as DescMethodUnary,
-      scope: getOption(method, scope),
-      invoke: async (request, call) => create(method.output, await handler(request, call)),
-    };
-  });
+  return service.methods.map((method) => ({
+    method: method as DescMethodUnary,
+    scope: getOption(method, scope),
+    signs: getOption(method, signs),
+    handler: handlers[method.localName] as Handler<DescMethodUnary>,
+  }));
 }
 
 /** Where gRPC and Connect call the method. */

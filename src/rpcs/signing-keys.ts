@@ -20,11 +20,13 @@ import { publicKeyPem } from '../hsm/key-objects.js';
 import type { KeyInSet } from '../keys/key-maker.js';
 import { sizeWarning } from '../state/mirror.js';
 import type { Warn, Wishes } from '../keys/keys.js';
-import type { Call } from '../callers/caller.js';
-import { authorOf, implement, type Rpc } from './rpc.js';
+import type { Call } from '../admission/call.js';
+import { authorOf, implement } from './rpc.js';
+import type { Rpc } from '../admission/gate.js';
 import type { Reader } from '../store/reader.js';
 import { jwsHandlers } from './jws.js';
 import type { Parts } from './parts.js';
+import { Batch } from '../signing/batch.js';
 import { ClaimsOrder, type Order } from '../signing/order.js';
 import type { Released } from '../signing/release.js';
 import { metaOf, filterText, secondsOf, timeOf, toTimestamp } from './fields.js';
@@ -117,14 +119,14 @@ export function signingKeyRpcs(parts: Parts): Rpc[] {
         page: Page<Key>,
       ): Promise<MessageInitShape<typeof ListSigningKeysResponseSchema>> => {
         // Writing the PEM of a P-521 key takes milliseconds.
-        const data = page.items.map(async (key) => call.ticket.pace.run(() => show({ set, key })));
+        const data = page.items.map(async (key) => call.account.compute(() => show({ set, key })));
         return { data: await Promise.all(data), meta: metaOf(paging, page, call) };
       };
       // A kid is how an admin finds the key to revoke, so that waits behind no report.
-      if (filter.kid !== undefined) return store.lookups.run(call, () => store.read(list).then(answer));
-      return store.reportAnd(call, list, answer);
+      const reading = filter.kid === undefined ? 'reports' : 'lookups';
+      return call.inTurn(reading, () => store.read(list, reading).then(answer));
     },
-    get: async ({ id }, call) => show(await store.lookups.run(call, () => keys.get(id))),
+    get: async ({ id }, call) => show(await call.inTurn('lookups', () => keys.get(id))),
     async create(request, call) {
       const author = authorOf(call, request.reason);
       return showNew(await keys.create(request.keySet || DEFAULT_SET, wishesOf(request), author), call);
@@ -167,10 +169,10 @@ export function signingKeyRpcs(parts: Parts): Rpc[] {
       return show(await certifier.setCertificate(id, certificatePem, authorOf(call, reason), warnOf(call)));
     },
     getJwks: ({ keySet }) => ({ keys: mirror.noteServed(keySet || DEFAULT_SET).published.map(jwkMessage) }),
-    sign: async (request, call) => signedMessage(await signer.signOne(orderOf(request, ''), call)),
+    sign: async (request, call) => signedMessage(await signer.sign(orderOf(request, ''), call)),
     async signBatch({ requests, keySet }, call) {
       const orders = requests.map((request) => orderOf(request, keySet));
-      const results = await signer.signBatch(orders, call);
+      const results = await new Batch(parts, call).sign(orders);
       return {
         results: results.map((result) =>
           result instanceof KeyturnError

@@ -1,8 +1,11 @@
+// This folder is the wiring. `Service` builds the parts and `Server` puts listeners before them. It may touch every
+// folder below it, and holds no rule of its own but the order of starting and stopping.
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Caller } from '../callers/caller.js';
 import type { Service } from './service.js';
 import { ConnectAdapter } from '../transports/connect/adapter.js';
-import { Gate } from '../rpcs/gate.js';
+import { Gate } from '../admission/gate.js';
 import { StandardServices } from '../transports/standard/services.js';
 import { GrpcProtocol } from '../transports/grpc/protocol.js';
 import { HttpProtocol } from '../transports/http/protocol.js';
@@ -56,7 +59,10 @@ export class Server {
         mode: name === 'kubernetes' ? 0o600 : 0o660,
       };
       const settings = { flag, address, mutual: credentials, timeouts, ...guard };
-      this.listeners.set(name, new Listener(settings, this.protocolOf(name), service.log));
+      this.listeners.set(
+        name,
+        new Listener(settings, this.protocolOf(name), service.log, this.gate.strangers),
+      );
     }
   }
 
@@ -97,6 +103,7 @@ export class Server {
       if (closed) await sleep(25);
     }
     for (const listener of this.listeners.values()) listener.destroy();
+    this.gate.strangerLog.summarise();
   }
 
   private protocolOf(name: ListenerName): Protocol {

@@ -1,7 +1,7 @@
+import { Accounts } from '../admission/account.js';
 import { Clients } from '../callers/clients.js';
 import { Directory } from '../callers/directory.js';
 import type { WaysIn } from '../core/callers/last-admin.js';
-import { Shares } from '../callers/shares.js';
 import { ConfigError } from '../core/errors.js';
 import type { SigningLog } from '../core/log.js';
 import { UNFINISHED_UPGRADE } from '../core/upgrade.js';
@@ -26,9 +26,10 @@ import { keySetRpcs } from '../rpcs/key-sets.js';
 import { ledgerRpcs } from '../rpcs/ledger.js';
 import type { Parts } from '../rpcs/parts.js';
 import { auditRpcs, statusRpcs } from '../rpcs/reports.js';
-import type { Rpc } from '../rpcs/rpc.js';
+import type { Rpc } from '../admission/gate.js';
 import { signingKeyRpcs } from '../rpcs/signing-keys.js';
 import { clientWindowFor } from '../signing/batch.js';
+import { Release } from '../signing/release.js';
 import { Signer } from '../signing/signer.js';
 import { Editor } from '../state/editor.js';
 import { Mirror } from '../state/mirror.js';
@@ -50,7 +51,7 @@ export class Service implements Parts {
   readonly mirror: Mirror;
   readonly editor: Editor;
   readonly directory: Directory;
-  readonly shares: Shares;
+  readonly accounts: Accounts;
   readonly clients: Clients;
   readonly scheduler: Scheduler;
   readonly suitability: Suitability;
@@ -60,6 +61,7 @@ export class Service implements Parts {
   readonly readiness: Readiness;
   readonly metrics: Metrics;
   readonly signer: Signer;
+  readonly release: Release;
   readonly verifier: Verifier;
   readonly revoker: Revoker;
   readonly rpcs: Rpc[];
@@ -80,7 +82,7 @@ export class Service implements Parts {
     this.registration = new Registration(store, mirror);
     this.directory = new Directory(mirror);
     this.clients = new Clients(editor, options.waysIn);
-    this.shares = new Shares(clientWindowFor(hsm.options));
+    this.accounts = new Accounts(clientWindowFor(hsm.options));
 
     const intents = new Intents(store, mirror, hsm, log);
     const maker = new KeyMaker(editor, hsm, intents);
@@ -94,7 +96,8 @@ export class Service implements Parts {
     this.readiness = new Readiness(mirror, hsm, log);
     this.metrics = new Metrics(mirror, hsm, () => this.readiness.problems.length === 0);
     const ledger = new LedgerWriter(store.ledger, () => hsm.backlog, this.metrics, log);
-    this.signer = new Signer(mirror, this.directory, hsm, ledger, this.metrics, log);
+    this.release = new Release(mirror, ledger, this.metrics, log);
+    this.signer = new Signer(this);
     this.verifier = new Verifier(mirror, store, this.metrics, log);
     this.revoker = new Revoker(store, editor, this.registration);
     // Ahead of the first JWT, which would wait for it.

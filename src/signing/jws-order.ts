@@ -33,8 +33,4 @@ export class JwsOrder implements Order {
       throw invalid(`the header's alg is ${quote(alg)}, and the key's is ${key.algorithm}; ${FETCH_AGAIN}`);
     return { key, header, payload };
   }
-
-  recheck(_draft: Draft, view: SetView, rules: ClaimRules): void {
-    this.draft(view, rules);
-  }
 }

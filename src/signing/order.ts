@@ -2,7 +2,6 @@ import { enforceTyp } from '../core/callers/policy.js';
 import { failedPrecondition, invalid, unavailable } from '../core/errors.js';
 import type { JsonObject } from '../core/json.js';
 import {
-  acceptPayload,
   checkClaimsSize,
   parseClaims,
   preparePayload,
@@ -34,8 +33,6 @@ export interface Order {
   readonly key?: Key | undefined;
   /** Applies the rules. It runs again if the key is revoked, or the rules change, before the JWT is released. */
   draft(view: SetView, rules: ClaimRules): Draft;
-  /** Throws unless a draft that is already signed meets these new rules too. */
-  recheck(draft: Draft, view: SetView, rules: ClaimRules): void;
 }
 
 export function activeKeyOf({ active, set }: SetView): Key {
@@ -77,10 +74,5 @@ export class ClaimsOrder implements Order {
     // Before any rule walks them, unless their text has shown that they are few.
     if (claims || claimsJson.length > MAX_CLAIMS_BYTES) checkClaimsSize(given);
     return { key, header, payload: preparePayload(given, this.ttl, rules) };
-  }
-
-  recheck({ payload }: Draft, _view: SetView, rules: ClaimRules): void {
-    enforceTyp(rules.policy, this.sources.typ || USUAL_TYP);
-    acceptPayload(payload.segment, rules);
   }
 }

@@ -1,24 +1,12 @@
-import type { Call } from '../callers/caller.js';
 import { samePolicy } from '../core/callers/policy.js';
-import { KeyturnError } from '../core/errors.js';
-import type { ClaimRules } from '../core/jwt/claims.js';
 import type { NewEntry } from '../core/ledger/entry.js';
 import type { SigningLog } from '../core/log.js';
 import { entryOf } from '../ledger/entries.js';
 import type { LedgerWriter } from '../ledger/writer.js';
 import type { Metrics } from '../operations/metrics.js';
 import type { Mirror } from '../state/mirror.js';
-import { lineOf } from './lines.js';
-import type { Draft, Order } from './order.js';
-
-/** A signature that must not leave yet. */
-export interface Signed extends Draft {
-  readonly signature: string;
-  /** The latest rules that it has met. */
-  rules: ClaimRules;
-  inLedger: boolean;
-  recorded: boolean;
-}
+import type { Job } from './job.js';
+import type { Draft } from './order.js';
 
 declare const released: unique symbol;
 
@@ -28,14 +16,7 @@ export interface Released extends Draft {
   readonly signature: string;
 }
 
-/** An order, and what has come of it so far. */
-export interface Entry {
-  readonly order: Order;
-  signed: Signed | undefined;
-  refusal: KeyturnError | undefined;
-}
-
-/** The last step: the caller, its policy and the key still stand, and the record is written. */
+/** The last steps: a JWT is recorded, and leaves only if its key and its rules still stand. */
 export class Release {
   constructor(
     private readonly mirror: Mirror,
@@ -44,101 +25,66 @@ export class Release {
     private readonly log: SigningLog,
   ) {}
 
-  /**
-   * One outcome for each entry. `sign` is called with those that lack a signature that stands. Every wait is followed
-   * by all the checks again, so none lies between the last check and the caller's answer.
-   */
-  async release(
-    entries: Entry[],
-    call: Call,
-    sign: (entries: Entry[]) => Promise<void>,
-  ): Promise<(Released | KeyturnError)[]> {
-    try {
-      for (;;) {
-        this.confirm(call);
-        const open = entries.filter(({ refusal }) => !refusal);
-        const unsigned = open.filter((entry) => !this.keyStands(entry) || !this.rulesStand(entry, call));
-        const rowless = open.filter(({ signed }) => signed?.rules.settings.recordJwts && !signed.inLedger);
-        const unrecorded = open.filter(({ signed }) => !signed?.recorded);
-        if (unsigned.length > 0) await sign(unsigned);
-        else if (rowless.length > 0) await this.addToLedger(rowless, call);
-        else if (unrecorded.length > 0) await this.record(unrecorded, call);
-        else break;
-      }
-    } catch (error) {
-      for (const entry of entries) this.withhold(entry, call);
-      throw error;
-    }
-    for (const { order, refusal } of entries) if (!refusal) this.metrics.countSignature(order.keySet);
-    return entries.map(({ signed, refusal }) => refusal ?? (signed as unknown as Released));
+  /** Writes the ledger's row and then the log's line. Neither is written for a JWT that could no longer leave. */
+  record(job: Job): Promise<void> | undefined {
+    job.call.confirmWanted();
+    if (!job.rules?.settings.recordJwts) return this.logLine(job);
+    return this.addRow(job).then(() => {
+      job.call.confirmWanted();
+      return this.logLine(job);
+    });
   }
 
-  /** Throws unless the answer is still wanted, by a caller who may still have it. */
-  confirm(call: Call): void {
-    const gone = call.gone();
-    if (gone) throw gone;
-    call.confirm();
+  /** Whether the JWT is recorded, and would be made today as it was. The caller must have been confirmed just now. */
+  stands(job: Job): boolean {
+    return job.isLogged && this.isCurrent(job);
   }
 
-  /** False once the key is revoked, or might have been. */
-  keyStands({ order, signed }: Entry): boolean {
+  release(job: Job): Released {
+    const { key, header, payload } = job.checked;
+    if (!job.isLogged) throw new Error('the JWT has not been recorded');
+    this.metrics.countSignature(job.order.keySet);
+    return { key, header, payload, signature: job.signature } as Released;
+  }
+
+  /** Drops the job's JWT, and corrects the log if that has it. */
+  withhold(job: Job): void {
+    if (job.isLogged) this.log.warn('jwt.withheld', job.logFields());
+    job.draft = job.signature = undefined;
+    job.isLogged = false;
+  }
+
+  /** False once the key is revoked, or might have been, and once the policy or the set's settings have changed. */
+  private isCurrent({ order, call, rules, draft, signature }: Job): boolean {
     const view = this.mirror.find(order.keySet);
-    if (!signed || !view || this.mirror.problem) return false;
-    return view.active === signed.key || view.published.some(({ id }) => id === signed.key.id);
+    if (!rules || !draft || signature === undefined || !view || this.mirror.problem) return false;
+    const { settings } = view.set;
+    return (
+      (view.active === draft.key || view.published.some(({ id }) => id === draft.key.id)) &&
+      samePolicy(rules.policy, call.caller.policy) &&
+      (rules.settings === settings || JSON.stringify(rules.settings) === JSON.stringify(settings))
+    );
   }
 
-  /** Drops the entry's signature, and corrects the log if that has it. */
-  withhold(entry: Entry, call: Call): void {
-    if (entry.signed?.recorded) this.log.warn('jwt.withheld', lineOf(call, entry.order, entry.signed));
-    entry.signed = undefined;
-  }
-
-  /** Notes a refusal: of one entry or, without one, of a call that did not get as far. */
-  refuse(error: KeyturnError, call: Call, entry?: Entry, draft: Draft | undefined = entry?.signed): void {
-    const { code, message } = error;
-    this.log.warn('jwt.refused', Object.assign(lineOf(call, entry?.order, draft), { code, message }));
-    this.metrics.countSignError(code);
-    if (!entry) return;
-    this.withhold(entry, call);
-    call.logged = entry.refusal = error;
-  }
-
-  private rulesStand({ order, signed }: Entry, { caller }: Call): boolean {
-    if (!signed || !samePolicy(signed.rules.policy, caller.policy)) return false;
-    const [met, { settings }] = [signed.rules.settings, this.mirror.get(order.keySet).set];
-    return met === settings || JSON.stringify(met) === JSON.stringify(settings);
-  }
-
-  private async addToLedger(entries: Entry[], call: Call): Promise<void> {
-    const rowOf = ({ order, signed }: Entry): NewEntry => {
-      const { key, header, payload } = signed as Signed;
-      const { set } = this.mirror.get(order.keySet);
-      return entryOf({ set, key, header, payload }, call, this.mirror.moment);
+  private async addRow(job: Job): Promise<void> {
+    const rowOf = (): NewEntry | undefined => {
+      if (!this.isCurrent(job)) return undefined;
+      const { key, header, payload } = job.checked;
+      const { set } = this.mirror.get(job.order.keySet);
+      return entryOf({ set, key, header, payload }, job.call, this.mirror.moment);
     };
-    try {
-      await this.ledger.record(await call.ticket.pace.run(() => entries.map(rowOf)));
-      for (const { signed } of entries) (signed as Signed).inLedger = true;
-    } catch (error) {
-      if (!(error instanceof KeyturnError)) throw error;
-      for (const entry of entries) this.refuse(error, call, entry);
-    }
+    const row = await job.call.account.compute(rowOf);
+    if (row) await this.ledger.record([row]);
+    // Without a row it must not leave, even if what stood in its way has passed.
+    else job.signature = undefined;
   }
 
-  private async record(entries: Entry[], call: Call): Promise<void> {
-    const recordOne = async (entry: Entry): Promise<void> => {
-      const signed = entry.signed as Signed;
-      try {
-        await call.ticket.pace.run(() => {
-          // The log must not show a key signing after its revocation.
-          if (!this.keyStands(entry)) return undefined;
-          signed.recorded = true;
-          return this.log.record('jwt.signed', lineOf(call, entry.order, signed));
-        });
-      } catch (error) {
-        if (!(error instanceof KeyturnError)) throw error;
-        this.refuse(error, call, entry);
-      }
-    };
-    await Promise.all(entries.map(recordOne));
+  private logLine(job: Job): Promise<void> | undefined {
+    return job.call.account.compute(() => {
+      // The log must not show a key signing after its revocation.
+      if (!this.isCurrent(job)) return undefined;
+      job.isLogged = true;
+      return this.log.record('jwt.signed', job.logFields());
+    }) as Promise<void> | undefined;
   }
 }

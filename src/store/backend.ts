@@ -2,7 +2,20 @@ import type { Clock } from '../core/clock.js';
 import type { Database } from './schema.js';
 
 /** What a reading is for. Following changes waits for no other, and reports hold up nothing, not even the thread. */
-export type Purpose = 'lookups' | 'follower' | 'reports';
+export type Purpose = Reading | 'follower';
+/** A caller's own reading: of a few rows that an index finds, or a list or search, whose cost the caller chooses. */
+export type Reading = 'lookups' | 'reports';
+
+/** A caller gets one of these, so no caller can keep another waiting. */
+export const REPORTS_AT_ONCE = 2;
+
+/** Who wants to read. A call is one. */
+export interface Asker {
+  readonly caller: { readonly id: string };
+  /** Why the answer is no longer wanted, if it is not. */
+  gone(): Error | undefined;
+  inTurn<T>(reading: Reading, work: () => Promise<T>): Promise<T>;
+}
 
 /** What differs between SQLite and PostgreSQL. */
 export interface Backend {

@@ -1,8 +1,7 @@
 import type { Clock } from '../core/clock.js';
 import { unavailable } from '../core/errors.js';
-import type { Backend, Purpose } from './backend.js';
+import type { Asker, Backend, Purpose } from './backend.js';
 import { KnownClients } from './known-clients.js';
-import { Lane, type Asker } from './lane.js';
 import { LedgerThread } from './ledger/link.js';
 import { JwtReader } from './ledger/search.js';
 import { refuseIfMoved } from './moved.js';
@@ -21,9 +20,6 @@ export class Store {
   /** Whether replicas on other machines may share the database. */
   readonly shared: boolean;
   readonly ledger: LedgerThread;
-  /** For callers' own uses of `read`. However many they ask for, changes have one at most ahead of them. */
-  readonly lookups = new Lane(1);
-  private readonly lane = new Lane();
   private readonly known = new KnownClients();
   private readonly writeLock: WriteLock;
   /** Set while the database has a format that this version does not know. */
@@ -59,22 +55,13 @@ export class Store {
   }
 
   /** For a few rows that an index finds. */
-  read<T>(work: (reader: Reader) => Promise<T>): Promise<T> {
-    return this.readFor('lookups', work);
+  read<T>(work: (reader: Reader) => Promise<T>, purpose: Purpose = 'lookups'): Promise<T> {
+    return this.guarded(this.backend.snapshot((db) => work(new Reader(db, this.known)), purpose));
   }
 
   /** For lists and searches, whose cost a caller chooses. They delay neither changes nor signing. */
   report<T>(asker: Asker, work: (reader: Reader) => Promise<T>): Promise<T> {
-    return this.lane.run(asker, () => this.readFor('reports', work));
-  }
-
-  /** As `report`, and keeps the caller's turn until `finish` is done with what was read. */
-  reportAnd<Read, T>(
-    asker: Asker,
-    work: (reader: Reader) => Promise<Read>,
-    finish: (read: Read) => Promise<T>,
-  ): Promise<T> {
-    return this.lane.run(asker, () => this.readFor('reports', work).then(finish));
+    return asker.inTurn('reports', () => this.read(work, 'reports'));
   }
 
   /** As `report`, on the ledger. */
@@ -82,7 +69,7 @@ export class Store {
     const { backend } = this;
     const read = (): Promise<T> =>
       backend.snapshot((db) => work(new JwtReader(db, backend.dialect)), 'reports');
-    return this.lane.run(asker, () => this.guarded(read()));
+    return asker.inTurn('reports', () => this.guarded(read()));
   }
 
   /** Writers take turns, across processes. `work` must wait for nothing but its own queries. */
@@ -110,7 +97,7 @@ export class Store {
     const { revision, version } = await this.guarded(this.backend.glance());
     this.checkFormat(version);
     if (revision === since) return noChanges(since);
-    return this.readFor('follower', (reader) => reader.changesSince(since));
+    return this.read((reader) => reader.changesSince(since), 'follower');
   }
 
   register(self: Omit<Replica, 'format' | 'seenAt'>): Promise<void> {
@@ -142,10 +129,6 @@ export class Store {
   private checkFormat(version: number): void {
     this.tooNew = newerFormat(this.backend.name, version);
     if (this.tooNew) throw unavailable(this.tooNew);
-  }
-
-  private readFor<T>(purpose: Purpose, work: (reader: Reader) => Promise<T>): Promise<T> {
-    return this.guarded(this.backend.snapshot((db) => work(new Reader(db, this.known)), purpose));
   }
 
   private async guarded<T>(work: Promise<T>): Promise<T> {

@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import net from 'node:net';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { Strangers } from '../../src/admission/strangers.js';
 import { Listener } from '../../src/transports/net/listener.js';
 
 test('a full listener closes new connections, says so once, and takes them again when it has room', async () => {
@@ -16,6 +17,7 @@ test('a full listener closes new connections, says so once, and takes them again
     },
     { alpn: [], accept: (socket) => socket.resume().write('served'), drain() {} },
     log,
+    new Strangers(() => undefined),
   );
   const { server } = listener as any;
   expect(server.maxConnections).toBe(10_000);

@@ -8,10 +8,10 @@ import { LedgerService } from '../../src/gen/keyturn/v1/ledger_pb.js';
 import { SigningKeyService } from '../../src/gen/keyturn/v1/signing_key_pb.js';
 import { StatusService } from '../../src/gen/keyturn/v1/status_pb.js';
 import { HSM_DEFAULTS } from '../../src/hsm/options.js';
-import { ServerCall } from '../../src/rpcs/call.js';
-import { Gate } from '../../src/rpcs/gate.js';
+import { Gate } from '../../src/admission/gate.js';
 import { Service } from '../../src/server/service.js';
 import { Store } from '../../src/store/store.js';
+import { newCall } from '../support/call.js';
 import { onCleanup } from '../support/cleanup.js';
 import { startServer, type TestServer } from '../support/server.js';
 import { PROTOCOLS, claimsOf, clientOf, newCredential } from './clients.js';
@@ -173,8 +173,7 @@ test('an RPC that declares no scope, or an unknown one, is refused', async () =>
   await service.load();
   const whoAmI = service.rpcs.find(({ method }) => method === clients.whoAmI)!;
   const serve = (scope: string) => {
-    const header = (name: string) => (name === 'authorization' ? `Bearer ${server.credential}` : undefined);
-    const call = new ServerCall({ header, subjectAltName: () => undefined });
+    const call = newCall({ authorization: `Bearer ${server.credential}` });
     return new Gate(service).serve({ ...whoAmI, scope }, call, async () => ({ $typeName: '' }));
   };
   await expect(serve('any')).resolves.toMatchObject({ name: 'admin' });

@@ -17,6 +17,7 @@ import { JwsOrder } from '../../src/signing/jws-order.js';
 import { ClaimsOrder, type Order } from '../../src/signing/order.js';
 import { Store } from '../../src/store/store.js';
 import { inputOf } from '../issuers/support.js';
+import { callOf } from '../support/call.js';
 import { tempDir } from '../support/cleanup.js';
 
 export class TestClock implements Clock {
@@ -99,13 +100,7 @@ export class ServiceSubject implements Subject {
   }
 
   private signOne(order: Order) {
-    const call = {
-      caller: { id: 'test', name: 'test', policy: null },
-      gone: ignore,
-      confirm: ignore,
-      ticket: this.service.shares.ticketFor('test'),
-    };
-    return this.service.signer.signOne(order, call as any);
+    return this.service.signer.sign(order, callOf('test', this.service.accounts));
   }
 
   async configure(change: SettingsChange) {

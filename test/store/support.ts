@@ -10,12 +10,13 @@ import type { PageRequest } from '../../src/core/paging.js';
 import type { KeyPair, KeySet } from '../../src/core/keys/model.js';
 import type { Moment } from '../../src/core/clock.js';
 import { Store } from '../../src/store/store.js';
+import { callOf } from '../support/call.js';
 import { onCleanup, tempDir } from '../support/cleanup.js';
 import { query } from '../support/postgres.js';
 
 export const AUTHOR = systemAuthor('init');
 
-export const asker = (id = 'test') => ({ caller: { id }, gone: (): Error | undefined => undefined });
+export const asker = (id = 'test') => callOf(id);
 
 export const newFile = () => join(tempDir(), 'keyturn.db');
 

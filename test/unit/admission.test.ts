@@ -3,13 +3,13 @@ import { PassThrough } from 'node:stream';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import fc from 'fast-check';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { Pace } from '../../src/callers/pace.js';
-import { Shares } from '../../src/callers/shares.js';
+import { Accounts } from '../../src/admission/account.js';
+import { limitArrival } from '../../src/admission/deadline.js';
 import { matches } from '../../src/core/callers/patterns.js';
 import { invalid } from '../../src/core/errors.js';
 import { excerpt, redact } from '../../src/core/secrets.js';
-import { limitArrival } from '../../src/transports/wire/body.js';
 import { liftClaims, restoreClaims } from '../../src/transports/wire/claims-text.js';
+import { callOf } from '../support/call.js';
 
 const RUNS = { seed: 11, numRuns: 1000 };
 
@@ -44,15 +44,15 @@ test('claims that are lifted out of a batch come back as they were', () => {
   fc.assert(holds, RUNS);
 });
 
-test('whatever calls take, wait for and give up, all of the share comes back and no waiter is forgotten', async () => {
-  const call = fc.record({ amount: fc.integer({ min: 1, max: 150 }), cancelled: fc.boolean() });
-  const holds = fc.asyncProperty(fc.array(call), async (calls) => {
-    const shares = new Shares(100);
+test('whatever calls take, wait for and give up, all of the account comes back and no waiter is forgotten', async () => {
+  const wish = fc.record({ amount: fc.integer({ min: 1, max: 150 }), cancelled: fc.boolean() });
+  const holds = fc.asyncProperty(fc.array(wish), async (calls) => {
+    const accounts = new Accounts(100);
     let [held, most] = [0, 0];
     const work = calls.map(async ({ amount, cancelled }) => {
-      const ticket = shares.ticketFor('a');
-      const taken = ticket.take('entries', amount);
-      if (cancelled) ticket.cancel(invalid('gone'));
+      const call = callOf('a', accounts);
+      const taken = call.take('entries', amount);
+      if (cancelled) call.end(invalid('gone'));
       try {
         await taken;
         most = Math.max(most, (held += amount));
@@ -61,19 +61,20 @@ test('whatever calls take, wait for and give up, all of the share comes back and
       } catch {
         expect(cancelled).toBe(true);
       }
-      ticket.close();
+      call.close();
+      call.letGo();
     });
     await Promise.all(work);
     expect(most).toBeLessThanOrEqual(50 + 150);
-    const last = shares.ticketFor('a');
+    const last = callOf('a', accounts);
     expect([last.take('entries', 50), last.take('entries', 50)]).toEqual([undefined, undefined]);
   });
   await fc.assert(holds, { ...RUNS, numRuns: 200 });
 });
 
 test('work past a slice waits for a later turn of the event loop, in its order', async () => {
-  const [pace, done] = [new Pace(), [] as unknown[]];
-  const step = (n: number) => pace.run(() => (pace.spend(5), done.push(n)));
+  const [account, done] = [new Accounts(1).of('a'), [] as unknown[]];
+  const step = (n: number) => account.compute(() => (account.spend(5), done.push(n)));
   const steps = [1, 2, 3].map(step);
   expect(done).toEqual([1]);
   setImmediate(() => done.push('another caller'));

@@ -1,7 +1,7 @@
 import { Worker } from 'node:worker_threads';
 import { unavailable } from '../../core/errors.js';
 import { FairQueue } from '../../core/fair-queue.js';
-import type { Asker } from '../lane.js';
+import type { Asker } from '../backend.js';
 import type { WriteLock } from '../sqlite/write-lock.js';
 import type { LedgerTable, OldestRow, Question, Standing } from './table.js';
 import type { Operation, Reply, Request } from './thread.js';

@@ -1,8 +1,7 @@
 import { CamelCasePlugin, Kysely, PostgresDialect, sql, type RawBuilder } from 'kysely';
 import type { Clock } from '../../core/clock.js';
 import { systemCodeOf } from '../../core/errors.js';
-import type { Backend, Glance, Purpose } from '../backend.js';
-import { LANE_WIDTH } from '../lane.js';
+import { REPORTS_AT_ONCE, type Backend, type Glance, type Purpose } from '../backend.js';
 import { Connections, type PoolLimits } from './connections.js';
 import { DURABLE } from './durable.js';
 import { NotPrimary, explainPostgres } from './faults.js';
@@ -24,7 +23,7 @@ const POOLS = {
   // Writers take turns anyway.
   writer: { max: 1, statementMs: STATEMENT_MS },
   lookups: { max: 2, statementMs: STATEMENT_MS },
-  reports: { max: LANE_WIDTH, statementMs: 15_000 },
+  reports: { max: REPORTS_AT_ONCE, statementMs: 15_000 },
   // Used at the start alone. It may build an index, or wait for a replica that does.
   migrations: { max: 1, statementMs: 0 },
 } satisfies Record<string, PoolLimits>;

@@ -1,16 +1,21 @@
+import type { Message } from '@bufbuild/protobuf';
 import { createConnectRouter, createContextKey, createContextValues } from '@connectrpc/connect';
 import { universalResponseToNodeResponse } from '@connectrpc/connect-node';
-import type { UniversalHandler } from '@connectrpc/connect/protocol';
-import type { Gate } from '../../rpcs/gate.js';
-import type { Rpc } from '../../rpcs/rpc.js';
-import { finish, sendError, type Request, type Response } from '../http/exchange.js';
-import { ACCEPT_ENCODING, NO_SUCH_METHOD, sendStatus, statusHeaders } from '../wire/grpc-wire.js';
-import { ConnectCall } from './connect-call.js';
-import { formatOf } from './request.js';
+import type { UniversalHandler, UniversalServerResponse } from '@connectrpc/connect/protocol';
+import { UnknownEncoding } from '../../admission/body.js';
+import type { Call } from '../../admission/call.js';
+import type { Gate, Rpc } from '../../admission/gate.js';
+import type { KeyturnError } from '../../core/errors.js';
+import { finish, openCall, sendError, type Request, type Response } from '../http/exchange.js';
+import { BINARY_OPTIONS, notValid } from '../wire/decoding.js';
+import { ENCODINGS, NO_SUCH_METHOD, sendStatus, statusHeaders } from '../wire/grpc-wire.js';
+import { isGrpc, screened } from './request.js';
 
-const CALL = createContextKey<ConnectCall | undefined>(undefined);
+type Implementation = (request: Message) => Promise<Message>;
 
-async function* counted(body: AsyncIterable<Uint8Array>, { call }: ConnectCall): AsyncGenerator<Uint8Array> {
+const IMPLEMENTATION = createContextKey<Implementation | undefined>(undefined);
+
+async function* counted(body: AsyncIterable<Uint8Array>, call: Call): AsyncGenerator<Uint8Array> {
   let bytes = 0;
   for await (const chunk of body) {
     call.holdAnswer((bytes += chunk.length));
@@ -18,7 +23,18 @@ async function* counted(body: AsyncIterable<Uint8Array>, { call }: ConnectCall):
   }
 }
 
-/** gRPC, gRPC-Web and Connect. */
+/** Connect would send a gRPC error after headers, where no retry policy acts on it. */
+function refuse(request: Request, response: Response, error: KeyturnError, headers = {}): void {
+  const type = request.headers['content-type'] ?? '';
+  if (!isGrpc(request)) {
+    const accepted = error instanceof UnknownEncoding && { 'accept-encoding': ENCODINGS };
+    sendError(response, error, { ...headers, ...accepted }, error === NO_SUCH_METHOD ? 404 : undefined);
+  } else if ('stream' in response && !/^application\/grpc-web/i.test(type))
+    sendStatus(response.stream, error, headers);
+  else finish(response, 200, { ...statusHeaders(type, error), ...headers });
+}
+
+/** gRPC, gRPC-Web and Connect. The gate reads the body and runs the handler; Connect decodes and encodes between. */
 export class ConnectAdapter {
   private readonly routes: Map<string, { handler: UniversalHandler; rpc: Rpc }>;
 
@@ -27,11 +43,9 @@ export class ConnectAdapter {
     private readonly gate: Gate,
   ) {
     // Answers are not compressed: that would be a wait between a JWT's last check and its sending.
-    const router = createConnectRouter({ binaryOptions: { readUnknownFields: false } });
+    const router = createConnectRouter({ binaryOptions: BINARY_OPTIONS });
     for (const { method } of rpcs)
-      router.rpc(method, (message, context) =>
-        (context.values.get(CALL) as ConnectCall).answer(message, context),
-      );
+      router.rpc(method, (message, { values }) => (values.get(IMPLEMENTATION) as Implementation)(message));
     this.routes = new Map(
       router.handlers.map((handler, index) => [handler.requestPath, { handler, rpc: rpcs[index] as Rpc }]),
     );
@@ -40,43 +54,59 @@ export class ConnectAdapter {
   /** Undefined if the request is not for this adapter. */
   handle(path: string, request: Request, response: Response): Promise<void> | undefined {
     const route = this.routes.get(path);
-    if (route) return this.answer(route.handler, route.rpc, request, response);
-    const type = request.headers['content-type'] ?? '';
-    if (!formatOf(request).enveloped) {
-      if (request.headers['connect-protocol-version'] === undefined) return undefined;
-      sendError(response, NO_SUCH_METHOD, {}, 404);
-    } else if ('stream' in response && !/^application\/grpc-web/i.test(type))
-      sendStatus(response.stream, NO_SUCH_METHOD);
-    else finish(response, 200, statusHeaders(type, NO_SUCH_METHOD));
+    if (!route) {
+      if (!isGrpc(request) && request.headers['connect-protocol-version'] === undefined) return undefined;
+      refuse(request, response, NO_SUCH_METHOD);
+    } else if (request.method !== 'POST') finish(response, 405, { allow: 'POST' });
+    else if (!route.handler.supportedContentType(request.headers['content-type'] ?? ''))
+      finish(response, 415, {});
+    else return this.serve(route.handler, route.rpc, request, response);
     return Promise.resolve();
   }
 
-  private async answer(
+  private async serve(
     handler: UniversalHandler,
     rpc: Rpc,
     request: Request,
     response: Response,
   ): Promise<void> {
-    const call = new ConnectCall(this.gate, rpc, request, response);
-    const type = request.headers['content-type'];
-    const answer = await handler({
-      // Node's own adapter builds this from the Host header, and throws on a bad one.
-      url: `http://keyturn${handler.requestPath}`,
-      httpVersion: request.httpVersion,
-      method: request.method ?? '',
-      // The credential, the compression and the deadline are seen to on the body's way.
-      header: new Headers(type === undefined ? {} : { 'content-type': type }),
-      body: call.body(),
-      signal: new AbortController().signal,
-      contextValues: createContextValues().set(CALL, call),
-    });
-    call.finish();
-    if (answer.status === 405) response.setHeader('allow', 'POST');
-    if (formatOf(request).enveloped)
-      for (const header of Object.entries(ACCEPT_ENCODING)) answer.header?.set(...header);
-    // Connect escapes commas and the like too, and a grpc-js client would leave them so.
-    const message = answer.trailer?.get('grpc-message');
-    if (message) answer.trailer?.set('grpc-message', encodeURI(decodeURIComponent(message)));
+    const call = openCall(request, response, isGrpc(request) ? 'grpc' : 'connect');
+    let encoded: Promise<UniversalServerResponse> | undefined;
+    let answerWith: ((answer: Message) => void) | undefined;
+    const decode = async (bytes: Buffer): Promise<Message> => {
+      const body = await screened(rpc, request, bytes, call);
+      const started = performance.now();
+      return new Promise((resolve, reject) => {
+        const implementation: Implementation = (message) => {
+          call.account.spend(performance.now() - started);
+          resolve(message);
+          return new Promise((answer) => (answerWith = answer));
+        };
+        encoded = handler({
+          // Node's own adapter builds this from the Host header, and throws on a bad one.
+          url: `http://keyturn${handler.requestPath}`,
+          httpVersion: request.httpVersion,
+          method: 'POST',
+          // The gate has seen to the credential, the compression and the deadline.
+          header: new Headers({ 'content-type': request.headers['content-type'] ?? '' }),
+          body,
+          signal: new AbortController().signal,
+          contextValues: createContextValues().set(IMPLEMENTATION, implementation),
+        });
+        // Connect answers unasked only if it could not decode the message.
+        encoded.then(() => answerWith ?? reject(notValid(rpc.method.input)), reject);
+      });
+    };
+    try {
+      const answer = await this.gate.serve(rpc, call, decode);
+      answerWith?.(answer);
+    } catch (error) {
+      refuse(request, response, error as KeyturnError, call.headers);
+      return;
+    }
+    const answer = await (encoded as Promise<UniversalServerResponse>);
+    for (const header of Object.entries(call.headers)) response.setHeader(...header);
+    if (call.arrival.protocol === 'grpc') response.setHeader('grpc-accept-encoding', ENCODINGS);
     const body = answer.body && counted(answer.body, call);
     // This fails only if the caller has gone.
     await universalResponseToNodeResponse({ ...answer, body }, response).catch(() => undefined);

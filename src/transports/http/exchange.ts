@@ -1,32 +1,43 @@
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http';
 import type { Http2ServerRequest, Http2ServerResponse } from 'node:http2';
 import type { Readable } from 'node:stream';
+import { Call, type Arrival } from '../../admission/call.js';
+import type { Hold } from '../../admission/strangers.js';
 import { HTTP_STATUS, type KeyturnError } from '../../core/errors.js';
-import { ServerCall } from '../../rpcs/call.js';
 import { subjectAltNameOf } from '../net/tls.js';
 
 // What HTTP/1.1 and HTTP/2 have in common.
 
 export type Request = (IncomingMessage | Http2ServerRequest) & Readable;
-export type Response = ServerResponse | Http2ServerResponse;
+export type Response = (ServerResponse | Http2ServerResponse) & { hold: Hold };
 
 export const JSON_TYPE = 'application/json';
 
-export function headerOf(request: Request, name: string): string | undefined {
-  const value = request.headers[name];
-  return Array.isArray(value) ? value.join(', ') : value;
+/** What Node and Keyturn keep for an open request, and for each of its headers beside the text. */
+const REQUEST_BYTES = 8 * 1024;
+const HEADER_BYTES = 128;
+
+/** Node keeps a header twice: as it came, and joined with others of its name. */
+export function countUnlessTrusted(hold: Hold, rawHeaders: string[]): void {
+  if (!hold.isReleased)
+    hold.add(rawHeaders.reduce((sum, text) => sum + HEADER_BYTES / 2 + 2 * text.length, REQUEST_BYTES));
 }
 
-export function openCall(request: Request, response: Response): ServerCall {
-  const call = new ServerCall({
-    header: (name) => headerOf(request, name),
+export function openCall(request: Request, response: Response, protocol: Arrival['protocol']): Call {
+  const headers = request.headers as Arrival['headers'];
+  const call = new Call({
+    protocol,
+    headers,
+    body: request,
+    hold: response.hold,
+    askForBody: headers.expect === undefined ? undefined : () => response.writeContinue(),
     subjectAltName() {
       // A browser shows its certificate whichever page makes the call.
-      if (request.headers.origin !== undefined) return undefined;
+      if (headers.origin !== undefined) return undefined;
       return subjectAltNameOf('stream' in request ? request.stream.session : request.socket);
     },
   });
-  response.once('close', () => call.close());
+  response.on('close', () => call.close());
   return call;
 }
 
@@ -38,6 +49,8 @@ export function finish(
   body?: string | Buffer,
 ): void {
   const common = response as ServerResponse;
+  // A buffer is one that all answers share.
+  if (typeof body === 'string') response.hold.add(2 * body.length);
   common.writeHead(status, headers);
   common.end(common.req.method === 'HEAD' ? undefined : body);
 }

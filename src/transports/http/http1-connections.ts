@@ -1,16 +1,20 @@
 import http, { type IncomingMessage, type ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
+import { limitArrival } from '../../admission/deadline.js';
+import type { Peer } from '../../admission/strangers.js';
 import { MAX_STREAMS, renewalTime, type Timeouts } from '../net/listener.js';
-import { limitArrival } from '../wire/body.js';
-
-type Handler = (request: IncomingMessage, response: ServerResponse) => void;
+import { countUnlessTrusted, type Response } from './exchange.js';
 
 interface Connection {
+  peer: Peer;
   renewAt: number;
   /** The request that is being answered, and those that were pipelined behind it. */
   queue: (() => void)[];
 }
 
+/** Node reads on for a while, and keeps each chunk of a body that waits, though it holds a single byte. */
+const CHUNK_BYTES = 256;
+const MOST_CHUNKS = 32 * 1024;
 const TOO_SLOW = 'HTTP/1.1 408 Request Timeout\r\nConnection: close\r\n\r\n';
 
 /** The HTTP/1.1 connections of one listener, and what ends them. */
@@ -20,7 +24,7 @@ export class Http1Connections {
   private draining = false;
 
   constructor(
-    private readonly handle: Handler,
+    private readonly handle: (request: IncomingMessage, response: Response) => void,
     private readonly timeouts: Timeouts,
   ) {
     this.server = http.createServer({
@@ -30,15 +34,15 @@ export class Http1Connections {
       keepAliveTimeout: timeouts.idle,
       connectionsCheckingInterval: 1000,
     });
-    const enqueue: Handler = (request, response) => this.enqueue(request, response);
+    const enqueue = this.enqueue.bind(this);
     // The go-ahead for a body is given where it is read, after the credential's check.
     this.server.on('request', enqueue).on('checkContinue', enqueue).setTimeout(timeouts.idle);
     // Node starts to enforce the time-outs above on this event.
     this.server.emit('listening');
   }
 
-  accept(socket: Socket): void {
-    this.connections.set(socket, { renewAt: renewalTime(this.timeouts), queue: [] });
+  accept(socket: Socket, peer: Peer): void {
+    this.connections.set(socket, { peer, renewAt: renewalTime(this.timeouts), queue: [] });
     this.server.emit('connection', socket);
     socket.resume();
   }
@@ -53,26 +57,32 @@ export class Http1Connections {
    * after its last check, and nothing would say if the connection closed first.
    */
   private enqueue(request: IncomingMessage, response: ServerResponse): void {
-    const { socket } = request;
-    const { queue, renewAt } = this.connections.get(socket) as Connection;
+    const { socket, headers } = request;
+    const { peer, queue, renewAt } = this.connections.get(socket) as Connection;
+    const length =
+      headers['transfer-encoding'] === undefined ? Number(headers['content-length'] ?? 0) : Infinity;
+    const hold = peer.hold(() => socket.destroy());
     const start = (): void => {
       if (this.draining || performance.now() >= renewAt) response.setHeader('connection', 'close');
       // A connection is not idle while its caller waits for Keyturn.
       response.on('timeout', () => response.headersSent && socket.destroy());
       response.on('close', () => {
+        hold.release();
         queue.shift();
         if (socket.writable) queue[0]?.();
       });
-      this.limitBodyTime(request, response);
-      this.handle(request, response);
+      if (length > 0) this.limitBodyTime(request, response);
+      this.handle(request, Object.assign(response, { hold }));
+      if (length > 0 && request.readableFlowing === null) request.resume();
     };
-    if (queue.push(start) === 1) start();
-    else if (queue.length > MAX_STREAMS) socket.destroy();
+    if (queue.push(start) === 1 && !socket.destroyed) start();
+    else if (queue.length > MAX_STREAMS) peer.destroy();
+    else hold.add(CHUNK_BYTES * Math.min(length, MOST_CHUNKS));
+    countUnlessTrusted(hold, request.rawHeaders);
   }
 
   private limitBodyTime(request: IncomingMessage, response: ServerResponse): void {
-    const { headers, socket } = request;
-    if (headers['content-length'] === undefined && headers['transfer-encoding'] === undefined) return;
+    const { socket } = request;
     limitArrival(request, this.timeouts.request, () => {
       if (request.complete) return;
       if (!response.headersSent && socket.writable) socket.write(TOO_SLOW);

@@ -1,8 +1,10 @@
 import http2, { type Http2ServerRequest, type Http2ServerResponse } from 'node:http2';
 import type { Socket } from 'node:net';
+import { TOO_SLOW, limitArrival } from '../../admission/deadline.js';
+import type { Peer } from '../../admission/strangers.js';
 import type { Protocol, Timeouts } from '../net/listener.js';
 import type { StandardServices } from '../standard/services.js';
-import { limitArrival } from '../wire/body.js';
+import { sendStatus } from '../wire/grpc-wire.js';
 import { Http1Connections } from './http1-connections.js';
 import { Http2Connections } from './http2-connections.js';
 import type { Site } from './site.js';
@@ -24,19 +26,20 @@ export class HttpProtocol implements Protocol {
   ) {
     this.http1 = new Http1Connections((request, response) => site.handle(request, response), timeouts);
     const handle2 = (request: Http2ServerRequest, response: Http2ServerResponse): void => {
-      if (standard?.has(request.url)) {
-        standard.serveRequest(request, response);
-        return;
-      }
-      if (!request.stream.endAfterHeaders) this.limitBodyTime(request);
-      site.handle(request, response);
-      this.http2.track(request.stream);
+      this.http2.serve(request.stream, request, request.rawHeaders, (hold) => {
+        if (standard?.has(request.url)) standard.serve(request, response, hold);
+        else {
+          if (!request.stream.endAfterHeaders) this.limitBodyTime(request);
+          site.handle(request, Object.assign(response, { hold }));
+        }
+      });
     };
     this.http2 = new Http2Connections(timeouts);
     this.http2.server.on('request', handle2).on('checkContinue', handle2);
   }
 
-  accept(socket: Socket): void {
+  accept(socket: Socket, peer: Peer): void {
+    peer.pausable = socket;
     let first = Buffer.alloc(0);
     const timer = setTimeout(() => socket.destroy(), this.timeouts.request);
     const settle = (): void => {
@@ -49,7 +52,7 @@ export class HttpProtocol implements Protocol {
       if (start !== PREFACE && PREFACE.startsWith(start)) return;
       settle();
       socket.pause().unshift(first);
-      (start === PREFACE ? this.http2 : this.http1).accept(socket);
+      (start === PREFACE ? this.http2 : this.http1).accept(socket, peer);
     };
     this.silent.add(socket.on('data', sniff).on('close', settle));
   }
@@ -62,16 +65,14 @@ export class HttpProtocol implements Protocol {
 
   private limitBodyTime(request: Http2ServerRequest): void {
     const { stream, headers } = request;
-    limitArrival(
-      request,
-      this.timeouts.request,
-      () => stream.readableEnded || stream.close(http2.constants.NGHTTP2_CANCEL),
-    );
-    // After an early answer gRPC asks for a reset. curl would report that in place of the answer.
-    stream.once('wantTrailers', () => {
+    const type = headers['content-type'] ?? '';
+    limitArrival(request, this.timeouts.request, () => {
       if (stream.readableEnded) return;
-      if (headers['content-type']?.startsWith('application/grpc')) setImmediate(() => stream.close());
-      else request.resume();
+      if (/^application\/grpc(?!-web)/i.test(type) && !stream.headersSent) sendStatus(stream, TOO_SLOW);
+      else stream.close(http2.constants.NGHTTP2_CANCEL);
     });
+    // After an early answer gRPC-Web needs a reset as gRPC does. curl would report one in place of the answer.
+    if (type.startsWith('application/grpc-web'))
+      stream.once('wantTrailers', () => stream.readableEnded || setImmediate(() => stream.close()));
   }
 }

@@ -24,8 +24,4 @@ export class KubernetesOrder implements Order {
     const payload = acceptPayload(this.segment, { ...rules, now: apiServerNow(rules) });
     return { key, header: headerSegment(key, 'JWT'), payload };
   }
-
-  recheck(_draft: Draft, view: SetView, rules: ClaimRules): void {
-    this.draft(view, rules);
-  }
 }

@@ -1,7 +1,12 @@
+// The transports are the ways in. This folder opens the ports; `http` has the connections; `connect`, `grpc`, `rest`
+// and `kubernetes` turn bytes into a request and an answer into bytes. They hand every call to the gate, and decide
+// nothing about it themselves. Only the pages, such as the JWKS, read the service directly.
+
 import { once } from 'node:events';
 import { lstatSync, unlinkSync } from 'node:fs';
 import net, { type AddressInfo, type Socket } from 'node:net';
 import tls, { type SecureContextOptions } from 'node:tls';
+import { Peer, type Strangers } from '../../admission/strangers.js';
 import { ConfigError, messageOf, systemCodeOf } from '../../core/errors.js';
 import type { Log } from '../../core/log.js';
 import { formatAddress, type Address } from './address.js';
@@ -27,7 +32,7 @@ export function renewalTime({ connectionAge }: Timeouts): number {
 /** What speaks on a listener's connections. */
 export interface Protocol {
   readonly alpn: string[];
-  accept(socket: Socket): void;
+  accept(socket: Socket, peer: Peer): void;
   /** Tells each peer, with its next answer, to start no more calls. With `closeIdle`, does not wait for that. */
   drain(closeIdle: boolean): void;
 }
@@ -47,6 +52,9 @@ export interface ListenerOptions {
 /** On one HTTP/2 connection. */
 export const MAX_STREAMS = 1024;
 const MAX_CONNECTIONS = 10_000;
+/** A socket with an HTTP/1.1 parser and the largest headers, and what TLS can add to it. */
+const SOCKET_BYTES = 24 * 1024;
+const TLS_BYTES = 128 * 1024;
 /** A flood of connections must not become a flood of log lines. */
 const FULL_NOTICE_MS = 10_000;
 
@@ -69,10 +77,16 @@ async function removeDeadSocket(path: string): Promise<void> {
   probe.destroy();
 }
 
+/** Node does not say which connection a TLS socket is on, but both have the same ends. */
+function endsOf({ remoteAddress, remotePort, localAddress }: Socket): string {
+  return [remoteAddress, remotePort, localAddress].join(' ');
+}
+
 /** A port or a Unix socket, with TLS if it is on. Every protocol gets its connections from one of these. */
 export class Listener {
   private readonly server: net.Server;
-  private readonly sockets = new Set<Socket>();
+  /** By their sockets, or with TLS by `endsOf`. */
+  private readonly peers = new Map<string | Socket, Peer>();
   private closed: Promise<unknown> | undefined;
   private quietUntil = 0;
 
@@ -80,15 +94,20 @@ export class Listener {
     readonly options: ListenerOptions,
     private readonly protocol: Protocol,
     private readonly log: Log,
+    strangers: Strangers,
   ) {
+    const keyOf = (socket: Socket): string | Socket => (options.tls ? endsOf(socket) : socket);
     const accept = (socket: Socket): void => {
       const destroy = (): void => void socket.destroy();
+      const peer = this.peers.get(keyOf(socket));
       // A polite close waits for the peer's, which may never come.
       socket.once('finish', () => {
         const timer = setTimeout(destroy, options.timeouts.request).unref();
         socket.once('close', () => clearTimeout(timer));
       });
-      protocol.accept(socket.on('error', destroy));
+      socket.on('error', destroy);
+      if (!peer || socket.destroyed) destroy();
+      else protocol.accept(socket, Object.assign(peer, { destroy }));
     };
     const requestCert = options.mutual && options.tls?.ca !== undefined;
     const secure = {
@@ -102,8 +121,14 @@ export class Listener {
     this.server.maxConnections = MAX_CONNECTIONS;
     this.server.on('drop', () => this.noteFull());
     this.server.on('tlsClientError', (_error, socket: Socket) => socket.destroy());
-    this.server.on('connection', (socket) => {
-      this.sockets.add(socket.once('close', () => this.sockets.delete(socket)));
+    this.server.prependListener('connection', (socket) => {
+      const [key, peer] = [keyOf(socket), new Peer(strangers, () => socket.destroy())];
+      this.peers.set(key, peer);
+      socket.once('close', () => {
+        if (this.peers.get(key) === peer) this.peers.delete(key);
+        peer.close();
+      });
+      peer.change(SOCKET_BYTES + (options.tls ? TLS_BYTES : 0));
     });
   }
 
@@ -154,7 +179,7 @@ export class Listener {
 
   destroy(): void {
     if (!this.closed) this.server.close();
-    for (const socket of this.sockets) socket.destroy();
+    for (const peer of this.peers.values()) peer.destroy();
   }
 
   private noteFull(): void {

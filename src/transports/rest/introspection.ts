@@ -3,12 +3,9 @@ import { HTTP_STATUS, invalid, type ErrorCode, type KeyturnError } from '../../c
 import type { JsonObject } from '../../core/json.js';
 import { fold } from '../../core/jwt/names.js';
 import { LedgerService, VerifyRequestSchema, type VerifyResponse } from '../../gen/keyturn/v1/ledger_pb.js';
-import type { Gate } from '../../rpcs/gate.js';
-import type { Rpc } from '../../rpcs/rpc.js';
-import { readBody } from '../http/body.js';
-import { headerOf, openCall, send } from '../http/exchange.js';
+import type { Decode, Gate, Rpc } from '../../admission/gate.js';
+import { openCall, send } from '../http/exchange.js';
 import type { Page, Pages } from '../http/site.js';
-import { limitOf } from '../wire/body.js';
 
 // Token introspection (RFC 7662): Verify, in the words of OAuth.
 
@@ -58,13 +55,10 @@ function answerOf({ valid, claims = {}, keySet = '' }: VerifyResponse): JsonObje
 
 function introspectionPage(gate: Gate, verify: Rpc): Page {
   return async (request, response) => {
-    const password = basicPassword(headerOf(request, 'authorization'));
+    const password = basicPassword(request.headers.authorization);
     if (password !== undefined) request.headers.authorization = `Bearer ${password}`;
-    const call = openCall(request, response);
-    const read = async (): Promise<Message> => {
-      const body = await readBody(request, response, call, limitOf(verify));
-      return call.ticket.pace.run(() => requestOf(body));
-    };
+    const call = openCall(request, response, 'rest');
+    const read: Decode = (body) => call.account.compute(() => requestOf(body));
     let answer;
     try {
       answer = (await gate.serve(verify, call, read)) as VerifyResponse;

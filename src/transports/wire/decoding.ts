@@ -1,5 +1,5 @@
 import { fromBinary, type DescMessage, type Message } from '@bufbuild/protobuf';
-import type { Pace } from '../../callers/pace.js';
+import type { Account } from '../../admission/account.js';
 import { KeyturnError, invalid } from '../../core/errors.js';
 import { isJsonObject, parseJson, type JsonObject } from '../../core/json.js';
 import { CLAIMS_TOO_LARGE } from '../../core/jwt/claim-values.js';
@@ -9,6 +9,8 @@ import { decodeText } from '../../core/text.js';
 import { SignBatchRequestSchema, SignRequestSchema } from '../../gen/keyturn/v1/signing_key_pb.js';
 import { liftClaims, restoreClaims } from './claims-text.js';
 import { screenWire } from './wire-screen.js';
+
+export const BINARY_OPTIONS = { readUnknownFields: false };
 
 const VALUE_LIMIT = {
   most: MAX_REQUEST_VALUES,
@@ -32,13 +34,21 @@ function explained<T>(schema: DescMessage, read: () => T): T {
   }
 }
 
-export function screenBinary(schema: DescMessage, bytes: Uint8Array): void {
+export function screenBinary(schema: DescMessage, bytes: Uint8Array): undefined {
   explained(schema, () => screenWire(schema, bytes));
 }
 
-export async function decodeBinary(schema: DescMessage, bytes: Uint8Array, pace: Pace): Promise<Message> {
-  await pace.run(() => screenBinary(schema, bytes));
-  return pace.run(() => explained(schema, () => fromBinary(schema, bytes, { readUnknownFields: false })));
+export function parseBinary(schema: DescMessage, bytes: Uint8Array): Message {
+  return explained(schema, () => fromBinary(schema, bytes, BINARY_OPTIONS));
+}
+
+export function decodeBinary(
+  schema: DescMessage,
+  bytes: Uint8Array,
+  account: Account,
+): Message | Promise<Message> {
+  const parse = (): Message | Promise<Message> => account.compute(() => parseBinary(schema, bytes));
+  return account.compute(() => screenBinary(schema, bytes))?.then(parse) ?? parse();
 }
 
 /** A batch that is not sound JSON fails as a whole. Claims that are only too large fail their own entry. */
@@ -63,9 +73,13 @@ function parseBody(schema: DescMessage, bytes: Uint8Array): { json: JsonObject; 
 }
 
 /** An empty body counts as an empty object. */
-export async function decodeJson(schema: DescMessage, bytes: Uint8Array, pace: Pace): Promise<JsonObject> {
-  const { json, lifted } = await pace.run(() => parseBody(schema, bytes));
+export async function decodeJson(
+  schema: DescMessage,
+  bytes: Uint8Array,
+  account: Account,
+): Promise<JsonObject> {
+  const { json, lifted } = await account.compute(() => parseBody(schema, bytes));
   if (schema === SignBatchRequestSchema && lifted.length <= MAX_BATCH)
-    for (const claims of lifted) await pace.run(() => checkSyntax(claims));
+    for (const claims of lifted) await account.compute(() => checkSyntax(claims));
   return json;
 }

@@ -1,36 +1,16 @@
-import type { ServerHttp2Stream } from 'node:http2';
+import { constants, type ServerHttp2Stream } from 'node:http2';
 import { Code } from '@connectrpc/connect';
+import { BrokenFrame, ENVELOPE_BYTES } from '../../admission/body.js';
+import { TOO_SLOW } from '../../admission/deadline.js';
 import { KeyturnError, type ErrorCode } from '../../core/errors.js';
-import { quote } from '../../core/text.js';
 
 // What the gRPC specification asks of both listeners.
 
-/** A flag for compression, and the message's length. */
-export const ENVELOPE_BYTES = 5;
-export const ACCEPT_ENCODING = { 'grpc-accept-encoding': 'identity,gzip,deflate' };
-
+export const ENCODINGS = 'identity,gzip,deflate';
 export const NO_SUCH_METHOD = new KeyturnError('unimplemented', 'Keyturn has no such method');
-export const NOT_ONE_MESSAGE = new KeyturnError('unimplemented', 'the body must be exactly one gRPC message');
-
-/** Bytes that cannot be unpacked. gRPC calls that `internal`; the log and the metrics blame the caller. */
-export class BrokenFrame extends KeyturnError {
-  constructor(message: string) {
-    super('invalid_argument', message);
-  }
-}
-
-export class UnknownEncoding extends KeyturnError {
-  constructor(encoding: string) {
-    super('unimplemented', `the compression ${quote(encoding)} is not supported; use gzip or deflate`);
-  }
-}
 
 export function statusNamed(code: ErrorCode): Code {
   return Code[code.replace(/(?:^|_)(.)/g, (_, letter: string) => letter.toUpperCase()) as keyof typeof Code];
-}
-
-export function grpcStatusOf(error: KeyturnError): Code {
-  return error instanceof BrokenFrame ? Code.Internal : statusNamed(error.code);
 }
 
 export function envelope(message: Uint8Array): Buffer {
@@ -44,24 +24,30 @@ export function envelope(message: Uint8Array): Buffer {
 export function statusHeaders(contentType: string, error: KeyturnError): Record<string, string> {
   return {
     'content-type': contentType,
-    'grpc-status': String(grpcStatusOf(error)),
+    'grpc-status': String(error instanceof BrokenFrame ? Code.Internal : statusNamed(error.code)),
     'grpc-message': encodeURI(error.message.toWellFormed()),
-    ...ACCEPT_ENCODING,
+    'grpc-accept-encoding': ENCODINGS,
   };
 }
 
 /** Answers with headers alone, in a single frame, unless the stream has been reset. */
-export function sendHeadersOnly(stream: ServerHttp2Stream, headers: Record<string, string | number>): void {
+export function sendHeadersOnly(
+  stream: ServerHttp2Stream,
+  headers: Record<string, string | number>,
+  reset = constants.NGHTTP2_NO_ERROR,
+): void {
   if (stream.destroyed || stream.closed) return;
   stream.respond(headers, { endStream: true });
   // A caller that was refused and never stops sending would keep its stream for ever.
-  if (!stream.readableEnded) setImmediate(() => stream.close());
+  if (!stream.readableEnded) setImmediate(() => stream.close(reset));
 }
 
+/** Trailers-Only. A client's retry policy counts a call as begun, and never repeats it, once it has had headers. */
 export function sendStatus(
   stream: ServerHttp2Stream,
   error: KeyturnError,
   headers?: Record<string, string>,
 ): void {
-  sendHeadersOnly(stream, Object.assign(statusHeaders('application/grpc', error), headers));
+  const reset = error === TOO_SLOW ? constants.NGHTTP2_CANCEL : undefined;
+  sendHeadersOnly(stream, Object.assign(statusHeaders('application/grpc', error), headers), reset);
 }

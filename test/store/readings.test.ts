@@ -1,18 +1,23 @@
 import { sql } from 'kysely';
 import { describe, expect, test, vi } from 'vitest';
-import { Lane, MOST_WAITING } from '../../src/store/lane.js';
+import { Accounts } from '../../src/admission/account.js';
+import { CALLER_GONE, MOST_READINGS } from '../../src/admission/call.js';
 import { openBackend } from '../../src/store/open.js';
+import { callOf } from '../support/call.js';
 import { onCleanup } from '../support/cleanup.js';
 import { Postgres, query } from '../support/postgres.js';
 import { deploy, startServer } from '../support/server.js';
-import { addKeys, asker, newFile, open } from './support.js';
+import { addKeys, newFile, open } from './support.js';
 
 /** Reports that run until they are told to end. */
 function reports() {
-  const [lane, started] = [new Lane(), [] as string[]];
+  const [accounts, started] = [new Accounts(1), [] as string[]];
   const ends = new Map<string, () => void>();
-  const ask = (name: string, who = asker(name[0])) =>
-    lane.run(who, () => new Promise<void>((resolve) => (started.push(name), ends.set(name, resolve))));
+  const ask = (name: string, who = callOf(name[0]!, accounts)) =>
+    who.inTurn(
+      'reports',
+      () => new Promise<void>((resolve) => (started.push(name), ends.set(name, resolve))),
+    );
   /** Ends reports in turn, and each time waits for the next to start. */
   const end = async (...names: string[]) => {
     await new Promise(setImmediate);
@@ -23,7 +28,7 @@ function reports() {
     }
     return started.join(' ');
   };
-  return { ask, end };
+  return { ask, end, accounts };
 }
 
 test('a caller runs one report at a time, and callers take turns', async () => {
@@ -37,19 +42,21 @@ test('a caller runs one report at a time, and callers take turns', async () => {
 
 test('a caller with too many is refused, and no other is', async () => {
   const { ask, end } = reports();
-  for (let index = 0; index < MOST_WAITING; index++) void ask(`a${index}`);
+  for (let index = 0; index < MOST_READINGS; index++) void ask(`a${index}`);
   await expect(ask('a')).rejects.toMatchObject({ code: 'resource_exhausted', retryAfter: 1 });
   void ask('b');
   expect(await end()).toBe('a0 b');
 });
 
 test('a report that nobody waits for any more is not run', async () => {
-  const { ask, end } = reports();
+  const { ask, end, accounts } = reports();
   void ask('a1');
-  const left = ask('a2', { ...asker('a'), gone: () => new Error('gone') }).catch(String);
+  const leaving = callOf('a', accounts);
+  const left = ask('a2', leaving).catch((error) => error);
+  leaving.close();
   void ask('a3');
   expect(await end('a1')).toBe('a1 a3');
-  expect(await left).toBe('Error: gone');
+  expect(await left).toBe(CALLER_GONE);
 });
 
 describe.each(['SQLite', 'PostgreSQL'])('on %s', (dialect) => {
@@ -58,8 +65,9 @@ describe.each(['SQLite', 'PostgreSQL'])('on %s', (dialect) => {
     let end = () => {};
     const ended = new Promise<void>((resolve) => (end = resolve));
     let running = 0;
+    const accounts = new Accounts(1);
     const seen = Array.from({ length: 20 }, (_, index) =>
-      store.report(asker(`caller${index}`), async (reader) => {
+      store.report(callOf(`caller${index}`, accounts), async (reader) => {
         await reader.state();
         running++;
         await ended;

@@ -1,0 +1,146 @@
+import type { Readable } from 'node:stream';
+
+// Every connection and every request counts as a stranger's until it has shown a credential. The listeners say how much
+// memory each can take at worst. When the budget is spent, connections are closed: an honest one holds little and not
+// for long, so it is the last to go.
+
+const BUDGET_BYTES = 96 * 1024 * 1024;
+/** Of one connection's requests. It may hold more while the budget lasts. */
+const ALLOWANCE_BYTES = 64 * 1024;
+
+/** What one request holds while its caller is unknown. */
+export class Hold {
+  bytes = 0;
+  isReleased = false;
+
+  constructor(
+    private readonly peer: Peer,
+    readonly reset: () => void,
+  ) {}
+
+  add(bytes: number): void {
+    if (this.isReleased) return;
+    this.bytes += bytes;
+    this.peer.holds.add(this);
+    this.peer.change(0, bytes);
+  }
+
+  release(): void {
+    this.isReleased = true;
+    if (!this.peer.holds.delete(this)) return;
+    this.peer.since = performance.now();
+    this.peer.change(0, -this.bytes);
+  }
+
+  /** The request has shown a credential. */
+  trust(): void {
+    this.release();
+    this.peer.trust();
+  }
+}
+
+/** One connection. */
+export class Peer {
+  /** What it takes of the budget. */
+  bytes = 0;
+  requestBytes = 0;
+  /** When it last finished a request. */
+  since = performance.now();
+  /** Set where closing the connection does not stop what has been read from being parsed. */
+  pausable: Readable | undefined;
+  readonly holds = new Set<Hold>();
+  private ownBytes = 0;
+  private state: 'unknown' | 'trusted' | 'closed' = 'unknown';
+
+  constructor(
+    private readonly strangers: Strangers,
+    public destroy: () => void,
+  ) {}
+
+  /** For a new request. `reset` ends it alone. */
+  hold(reset: () => void): Hold {
+    return new Hold(this, reset);
+  }
+
+  /** By how much the connection itself, and its requests, have grown. */
+  change(own: number, requests = 0): void {
+    this.ownBytes += own;
+    this.requestBytes += requests;
+    const before = this.bytes;
+    if (this.state === 'unknown') this.bytes = this.ownBytes + this.requestBytes;
+    // A client's connection has room for a health watch.
+    else this.bytes = this.state === 'trusted' ? Math.max(0, this.requestBytes - ALLOWANCE_BYTES) : 0;
+    this.strangers.count(this, this.bytes - before);
+    if (this.state === 'closed' && requests > 0) this.strangers.countLeaving(requests);
+  }
+
+  trust(): void {
+    if (this.state !== 'unknown') return;
+    this.state = 'trusted';
+    this.change(0);
+  }
+
+  close(): void {
+    this.state = 'closed';
+    this.change(0);
+  }
+
+  /** A proxy carries clients' calls beside those of strangers, so a trusted connection loses only the latter. */
+  shed(): void {
+    if (this.state === 'trusted') {
+      for (const hold of this.holds) {
+        hold.release();
+        hold.reset();
+      }
+    } else {
+      this.close();
+      this.destroy();
+    }
+  }
+}
+
+/** The memory that all strangers together hold, on all listeners. */
+export class Strangers {
+  private readonly peers = new Set<Peer>();
+  private held = 0;
+  /** Of those shed in this turn of the event loop. Node frees it only when the turn ends. */
+  private leaving = 0;
+  private paused: Readable[] | undefined;
+
+  constructor(private readonly onShed: () => void) {}
+
+  count(peer: Peer, growth: number): void {
+    if (peer.bytes > 0) this.peers.add(peer);
+    else this.peers.delete(peer);
+    this.held += growth;
+    if (growth <= 0 || this.held + this.leaving <= BUDGET_BYTES) return;
+    if (peer.requestBytes > ALLOWANCE_BYTES) this.shed(peer);
+    if (this.held <= BUDGET_BYTES) return;
+    const now = performance.now();
+    const cost = ({ bytes, since }: Peer): number => bytes * (now - since);
+    // More than is needed, so that not every request has to sort them.
+    for (const costliest of [...this.peers].sort((a, b) => cost(b) - cost(a)))
+      if (this.held > 0.875 * BUDGET_BYTES) this.shed(costliest);
+  }
+
+  /** Once much is on its way out, nothing more is read from strangers until that is gone. */
+  countLeaving(bytes: number): void {
+    if (this.leaving === 0) setImmediate(() => this.endTurn());
+    this.leaving += bytes;
+    if (this.leaving < BUDGET_BYTES / 2 || this.paused) return;
+    this.paused = [...this.peers].flatMap(({ pausable }) =>
+      pausable?.readableFlowing ? pausable.pause() : [],
+    );
+  }
+
+  private shed(peer: Peer): void {
+    this.countLeaving(peer.bytes);
+    peer.shed();
+    this.onShed();
+  }
+
+  private endTurn(): void {
+    for (const socket of this.paused ?? []) socket.resume();
+    [this.leaving, this.paused] = [0, undefined];
+  }
+}
