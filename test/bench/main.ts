@@ -5,10 +5,12 @@ import { client } from './client.js';
 import { ledger, ledgerScale, verify } from './ledger.js';
 import { database } from './database.js';
 import { neighbours } from './neighbours.js';
+import { connect, release } from './release.js';
 import { scale } from './scale.js';
 import { signJws } from './sign-jws.js';
 import { jwks, latency, listeners, rates } from './speed.js';
 import { crash, memory, overload, slowToken } from './stress.js';
+import { strangers } from './strangers.js';
 import { workloads } from './workloads.js';
 
 export interface Settings {
@@ -21,6 +23,8 @@ export interface Settings {
 
 const PARTS = {
   rates,
+  release,
+  connect,
   client,
   'sign-jws': signJws,
   workloads,
@@ -30,6 +34,7 @@ const PARTS = {
   latency,
   'slow-token': slowToken,
   overload,
+  strangers,
   crash,
   database,
   scale,

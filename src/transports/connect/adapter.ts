@@ -23,6 +23,11 @@ async function* counted(body: AsyncIterable<Uint8Array>, call: Call): AsyncGener
   }
 }
 
+/** Connect knows gRPC-Web's text form, only to refuse it. */
+function takes(handler: UniversalHandler, { headers: { 'content-type': type = '' } }: Request): boolean {
+  return handler.supportedContentType(type) && !/^application\/grpc-web-text/i.test(type);
+}
+
 /** Connect would send a gRPC error after headers, where no retry policy acts on it. */
 function refuse(request: Request, response: Response, error: KeyturnError, headers = {}): void {
   const type = request.headers['content-type'] ?? '';
@@ -58,7 +63,7 @@ export class ConnectAdapter {
       if (!isGrpc(request) && request.headers['connect-protocol-version'] === undefined) return undefined;
       refuse(request, response, NO_SUCH_METHOD);
     } else if (request.method !== 'POST') finish(response, 405, { allow: 'POST' });
-    else if (!route.handler.supportedContentType(request.headers['content-type'] ?? ''))
+    else if (!takes(route.handler, request))
       finish(response, 415, {});
     else return this.serve(route.handler, route.rpc, request, response);
     return Promise.resolve();

@@ -1,0 +1,1 @@
+export const connect=1, release=1
