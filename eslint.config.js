@@ -6,6 +6,7 @@ import imports from './scripts/import-rules.js';
 /** The server's folders, from the ground up. Each may import those on the lines above it. */
 const LEVELS = [
   ['core', 'gen'],
+  ['threads'],
   ['api', 'hsm', 'store'],
   ['state'],
   ['operations'],

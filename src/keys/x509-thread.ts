@@ -1,48 +1,23 @@
 // Encodes certificates and requests. The thread that starts this one has them signed.
 import 'reflect-metadata';
-import { webcrypto } from 'node:crypto';
-import { once } from 'node:events';
-import { parentPort, type MessagePort } from 'node:worker_threads';
+import type { webcrypto } from 'node:crypto';
 import * as x509 from '@peculiar/x509';
-import { messageOf } from '../core/errors.js';
 import { webCryptoFor, type AlgorithmName } from '../core/keys/algorithms.js';
 import type { SubjectPart } from '../core/keys/subject.js';
 
+/** All that varies, so that one order always gives the same bytes to sign. */
 export interface Order {
   kind: 'certificate' | 'request';
   algorithm: AlgorithmName;
   spki: Uint8Array;
   subject: SubjectPart[];
-  /** For the replies, and the signature. */
-  port: MessagePort;
+  /** For a certificate, as is `notBefore`. In hex. */
+  serialNumber: string;
+  notBefore: Date;
 }
-
-/** `toSign` is to be answered with its signature. The others end the order. */
-export type Reply = { toSign: ArrayBuffer } | { pem: string } | { problem: string };
 
 /** RFC 5280's "no well-defined expiration". No date bounds a key: it stays active until another takes over. */
 const NEVER = new Date('9999-12-31T23:59:59Z');
-/** For receivers whose clocks are behind. */
-const BACKDATED_MS = 3_600_000;
-
-/** What the library's generators take: a pair of keys, and a provider that signs with them, here in the token. */
-function inToken(order: Order): { keys: webcrypto.CryptoKeyPair; provider: webcrypto.Crypto } {
-  const half = { algorithm: webCryptoFor(order.algorithm) };
-  const provider = {
-    getRandomValues: (array: Uint8Array) => webcrypto.getRandomValues(array),
-    subtle: {
-      exportKey: () => order.spki,
-      async sign(_algorithm: unknown, _key: unknown, toSign: ArrayBuffer) {
-        order.port.postMessage({ toSign } satisfies Reply);
-        return (await once(order.port, 'message'))[0] as Uint8Array;
-      },
-    },
-  };
-  return {
-    keys: { publicKey: half, privateKey: half } as unknown as webcrypto.CryptoKeyPair,
-    provider: provider as unknown as webcrypto.Crypto,
-  };
-}
 
 function nameOf(subject: SubjectPart[]): x509.Name {
   return new x509.Name(subject.map(({ oid, type, value }) => ({ [oid]: [{ [type]: value }] })));
@@ -56,35 +31,32 @@ function signingOnly(): x509.Extension[] {
   ];
 }
 
-const MAKERS: Record<Order['kind'], (order: Order) => Promise<string>> = {
-  async certificate(order) {
-    const { keys, provider } = inToken(order);
-    const validity = { notBefore: new Date(Date.now() - BACKDATED_MS), notAfter: NEVER };
-    const certificate = await x509.X509CertificateGenerator.createSelfSigned(
-      { name: nameOf(order.subject), keys, ...validity, extensions: signingOnly() },
+/** The library takes a pair of keys and a provider that signs with them. These stand in for the token. */
+function generate(order: Order, sign: (der: ArrayBuffer) => Uint8Array): Promise<x509.PemData<unknown>> {
+  const { serialNumber, notBefore } = order;
+  const algorithm = webCryptoFor(order.algorithm);
+  const keys = { publicKey: { algorithm }, privateKey: { algorithm } } as unknown as webcrypto.CryptoKeyPair;
+  const subtle = {
+    exportKey: () => order.spki,
+    sign: (_algorithm: unknown, _key: unknown, der: ArrayBuffer) => sign(der),
+  };
+  const provider = { subtle } as unknown as webcrypto.Crypto;
+  const common = { name: nameOf(order.subject), keys, extensions: signingOnly() };
+  if (order.kind === 'request')
+    return x509.Pkcs10CertificateRequestGenerator.create(
+      { ...common, signingAlgorithm: algorithm },
       provider,
     );
-    return certificate.toString('pem');
-  },
-  async request(order) {
-    const { keys, provider } = inToken(order);
-    const request = await x509.Pkcs10CertificateRequestGenerator.create(
-      {
-        name: nameOf(order.subject),
-        keys,
-        signingAlgorithm: webCryptoFor(order.algorithm),
-        extensions: signingOnly(),
-      },
-      provider,
-    );
-    return request.toString('pem');
-  },
-};
+  const parameters = { ...common, serialNumber, notBefore, notAfter: NEVER };
+  return x509.X509CertificateGenerator.createSelfSigned(parameters, provider);
+}
 
-parentPort?.on('message', (order: Order) => {
-  const answer = (reply: Reply): void => order.port.postMessage(reply);
-  MAKERS[order.kind](order).then(
-    (pem) => answer({ pem: `${pem}\n` }),
-    (error: unknown) => answer({ problem: messageOf(error) }),
-  );
-});
+/** Returns the PEM with this signature in it, and the bytes that the signature must be of. */
+export async function encode(order: Order, signature: Uint8Array): Promise<{ pem: string; signed: string }> {
+  let signed = '';
+  const made = await generate(order, (der) => {
+    signed = Buffer.from(der).toString('latin1');
+    return signature;
+  });
+  return { pem: `${made.toString('pem')}\n`, signed };
+}

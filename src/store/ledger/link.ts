@@ -1,16 +1,12 @@
-import { Worker } from 'node:worker_threads';
-import { unavailable } from '../../core/errors.js';
+import { messageOf, systemCodeOf, unavailable } from '../../core/errors.js';
 import { FairQueue } from '../../core/fair-queue.js';
+import { Thread, ThreadEnded } from '../../threads/thread.js';
 import type { Asker } from '../lane.js';
 import type { WriteLock } from '../sqlite/write-lock.js';
 import type { LedgerTable, OldestRow, Question, Standing } from './table.js';
-import type { Operation, Reply, Request } from './thread.js';
 
-/** The built file, also for tests, which run this one from src. */
-const ENTRY = new URL('../../../dist/store/ledger/thread.js', import.meta.url);
-
-type Args<Name extends Operation> = Parameters<LedgerTable[Name]>;
-type Result<Name extends Operation> = Promise<Awaited<ReturnType<LedgerTable[Name]>>>;
+type Args<Name extends keyof LedgerTable> = Parameters<LedgerTable[Name]>;
+type Result<Name extends keyof LedgerTable> = Promise<Awaited<ReturnType<LedgerTable[Name]>>>;
 
 /** No more at once, so that one verifier's burst keeps another waiting for one group at most. */
 const GROUP_QUESTIONS = 128;
@@ -23,19 +19,19 @@ interface Asked {
 }
 
 /** Runs LedgerTable on a thread, which a call starts if need be. An outage fails a call with `unavailable`. */
-export class LedgerThread {
-  private worker: Worker | undefined;
-  private ended: Promise<void> | undefined;
-  private closed = false;
-  private calls = 0;
+export class LedgerThread extends Thread<typeof import('./thread.js')> {
   private readonly asked = new FairQueue<Asked>();
   private reading = false;
-  private readonly open = new Map<number, (reply: Reply) => void>();
 
   constructor(
-    private readonly location: string,
+    location: string,
     private readonly writeLock: WriteLock,
-  ) {}
+  ) {
+    super('store/ledger/thread.js', {
+      workerData: location,
+      resourceLimits: { maxYoungGenerationSizeMb: 4 },
+    });
+  }
 
   /** Questions share a reading, but only one that begins after they were asked, so no answer is stale. */
   standing(asker: Asker, question: Question): Promise<Standing> {
@@ -46,25 +42,14 @@ export class LedgerThread {
   }
 
   oldestRows(...args: Args<'oldestRows'>): Promise<OldestRow[]> {
-    return this.call('oldestRows', args);
+    return this.ask('oldestRows', args);
   }
 
   write<Name extends 'append' | 'raiseUptime' | 'prune' | 'pruneSources'>(
     operation: Name,
     ...args: Args<Name>
   ): Result<Name> {
-    return this.writeLock.take('ledger', () => this.call(operation, args));
-  }
-
-  start(): void {
-    if (!this.closed) this.worker ??= this.spawn();
-  }
-
-  /** By asking, since a thread that is stopped inside the addon may take the process with it. */
-  async close(): Promise<void> {
-    this.closed = true;
-    this.worker?.postMessage(null satisfies Request);
-    await this.ended;
+    return this.writeLock.take('ledger', () => this.ask(operation, args));
   }
 
   /** One group at a time, so that no flood of them holds up a write. */
@@ -74,7 +59,7 @@ export class LedgerThread {
       const group = this.takeAsked(GROUP_QUESTIONS);
       if (group.length === 0) continue;
       try {
-        const standings = await this.call('standings', [group.map(({ question }) => question)]);
+        const standings = await this.ask('standings', [group.map(({ question }) => question)]);
         for (const [index, asked] of group.entries()) asked.resolve(standings[index] as Standing);
       } catch (error) {
         // Those behind would wait out the same time-out, one group after another.
@@ -96,34 +81,10 @@ export class LedgerThread {
     return group;
   }
 
-  private call<Name extends Operation>(operation: Name, args: unknown[]): Result<Name> {
-    return new Promise((resolve, reject) => {
-      if (this.closed) throw unavailable('Keyturn is stopping');
-      this.start();
-      const id = ++this.calls;
-      this.worker?.postMessage({ id, operation, args } satisfies Request);
-      this.open.set(id, (reply) => {
-        this.open.delete(id);
-        if ('result' in reply) resolve(reply.result as Awaited<Result<Name>>);
-        else if (reply.outage) reject(unavailable(`the database is unavailable: ${reply.message}`));
-        else reject(new Error(reply.message));
-      });
-    });
-  }
-
-  private spawn(): Worker {
-    const resourceLimits = { maxYoungGenerationSizeMb: 4 };
-    const worker = new Worker(ENTRY, { workerData: this.location, execArgv: [], resourceLimits });
-    let message = "the ledger's thread has ended";
-    worker.on('message', (reply: Reply) => this.open.get(reply.id)?.(reply));
-    worker.on('error', (error) => (message = error.message));
-    this.ended = new Promise((resolve) => {
-      worker.on('exit', () => {
-        this.worker = undefined;
-        for (const [id, settle] of this.open) settle({ id, message, outage: true });
-        resolve();
-      });
-    });
-    return worker;
+  private ask<Name extends keyof LedgerTable>(operation: Name, args: Args<Name>): Result<Name> {
+    return this.call('run', operation, args).catch((error: unknown) => {
+      const isOutage = error instanceof ThreadEnded || systemCodeOf(error) === 'OUTAGE';
+      throw isOutage ? unavailable(`the database is unavailable: ${messageOf(error)}`) : error;
+    }) as Result<Name>;
   }
 }

@@ -1,29 +1,19 @@
-import { parentPort, workerData, type MessagePort } from 'node:worker_threads';
-import { messageOf } from '../../core/errors.js';
+// The ledger's thread, with connections of its own.
+import { workerData } from 'node:worker_threads';
 import { openBackend } from '../open.js';
 import { LedgerTable } from './table.js';
 
-// The ledger's thread, with connections of its own.
-
-export type Operation = keyof LedgerTable;
-/** Null ends the thread. */
-export type Request = { id: number; operation: Operation; args: unknown[] } | null;
-export type Reply = { id: number } & ({ result: unknown } | { message: string; outage: boolean });
-
-const port = parentPort as MessagePort;
 const backend = await openBackend(workerData as string);
-const table = new LedgerTable(backend) as Record<Operation, (...args: never[]) => Promise<unknown>>;
+const table = new LedgerTable(backend) as Record<keyof LedgerTable, (...args: never[]) => Promise<unknown>>;
 
-async function serve({ id, operation, args }: NonNullable<Request>): Promise<Reply> {
+/** Only this thread has the driver's own error, which tells an outage from a fault. */
+export async function run(operation: keyof LedgerTable, args: unknown[]): Promise<unknown> {
   try {
-    return { id, result: await table[operation](...(args as never[])) };
+    return await table[operation](...(args as never[]));
   } catch (error) {
     const outage = backend.explain(error);
-    return { id, message: outage?.message ?? messageOf(error), outage: outage !== undefined };
+    throw outage ? Object.assign(new Error(outage.message), { code: 'OUTAGE' }) : error;
   }
 }
 
-port.on('message', (request: Request) => {
-  if (request) void serve(request).then((reply) => port.postMessage(reply));
-  else void backend.close().finally(() => port.close());
-});
+export const close = (): Promise<void> => backend.close();
