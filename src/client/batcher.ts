@@ -5,8 +5,9 @@ import {
   SigningKeyService,
   type SignRequest,
 } from '../gen/keyturn/v1/signing_key_pb.js';
+import { aborted, onAbort } from './abort.js';
 import { outcomeOf } from './answers.js';
-import { aborted, type Channel } from './channel.js';
+import type { Channel } from './channel.js';
 import { KeyturnError, type ErrorCode } from './error.js';
 import type { SignedJwt } from './types.js';
 
@@ -66,17 +67,16 @@ export class Batcher {
         batch.calls.delete(call);
         if (batch.calls.size === 0) batch.cancel?.abort();
       };
-      const abort = (): void => leave(aborted());
       const left = Math.max(1, Math.ceil(deadline - performance.now()));
       const timer = setTimeout(() => leave(this.#channel.late()), left);
-      signal?.addEventListener('abort', abort);
+      const ignoreAbort = onAbort(signal, () => leave(aborted()));
       const call: Call = {
         request,
         deadline,
         signal,
         unwatch() {
           clearTimeout(timer);
-          signal?.removeEventListener('abort', abort);
+          ignoreAbort();
         },
         settle: (outcome) => (outcome instanceof Error ? reject(outcome) : resolve(outcome)),
       };
@@ -135,8 +135,8 @@ export class Batcher {
     const send = async (call: Call): Promise<void> => {
       call.unwatch();
       try {
-        const { answer, headers } = await this.#channel.call(SIGN, call.request, call.deadline, call.signal);
-        call.settle(outcomeOf(answer, headers));
+        const { answer, metadata } = await this.#channel.call(SIGN, call.request, call.deadline, call.signal);
+        call.settle(outcomeOf(answer, metadata));
       } catch (error) {
         call.settle(error as KeyturnError);
       }
@@ -151,8 +151,8 @@ export class Batcher {
     const { signal } = (batch.cancel = new AbortController());
     let outcomes: (SignedJwt | KeyturnError)[];
     try {
-      const { answer, headers } = await this.#channel.call(SIGN_BATCH, request, deadline, signal);
-      outcomes = calls.map((_call, index) => outcomeOf(answer.results[index], headers));
+      const { answer, metadata } = await this.#channel.call(SIGN_BATCH, request, deadline, signal);
+      outcomes = calls.map((_call, index) => outcomeOf(answer.results[index], metadata));
     } catch (cause) {
       const error = cause as KeyturnError;
       if (!SHARED_FAILURES.includes(error.code)) return this.#sendEach(batch);

@@ -13,7 +13,9 @@ import {
   status,
   type ChannelCredentials,
   type ServiceError,
+  type StatusObject,
 } from '@grpc/grpc-js';
+import { aborted, onAbort } from './abort.js';
 import { checkNoOthers, invalid } from './checks.js';
 import { credentialSource } from './credential.js';
 import { KeyturnError, type ErrorCode } from './error.js';
@@ -34,6 +36,8 @@ const CHANNEL_OPTIONS = {
   'grpc.keepalive_time_ms': 30_000,
   'grpc.keepalive_timeout_ms': 10_000,
 };
+
+const RESET_DETAILS = /^(Received RST_STREAM|Bandwidth exhausted)/;
 
 function securityOf(tls: ClientOptions['tls']): ChannelCredentials {
   if (!tls) return credentials.createInsecure();
@@ -65,23 +69,22 @@ function targetOf(address: string): { target: string; isLocal: boolean } {
   return { target: `dns:${address}`, isLocal };
 }
 
-export function aborted(): KeyturnError {
-  return new KeyturnError('canceled', 'the call was aborted');
-}
-
 /**
  * Whether the connection failed under the call. grpc-js gives a stream that was reset, or cut off by a GOAWAY with an
- * error, one of these codes and no metadata. Node's HTTP/2 server sends such a GOAWAY after 1,000 cancelled calls.
+ * error, one of these codes and no trailers. Node's HTTP/2 server sends such a GOAWAY after 1,000 cancelled calls.
  */
-function wasCut({ code, metadata }: ServiceError): boolean {
+function wasCut({ code, details, metadata: trailers }: ServiceError, headers: Metadata): boolean {
   if (code === status.CANCELLED) return true;
   const isOfReset = code === status.INTERNAL || code === status.RESOURCE_EXHAUSTED;
-  return isOfReset && Object.keys(metadata.getMap()).length === 0;
+  const isEmpty = (metadata: Metadata): boolean => Object.keys(metadata.getMap()).length === 0;
+  // After headers, a server's own trailers may hold nothing but the status. Then only grpc-js's words tell.
+  return isOfReset && isEmpty(trailers) && (isEmpty(headers) || RESET_DETAILS.test(details));
 }
 
 interface Answered<Output extends DescMessage> {
   answer: MessageShape<Output>;
-  headers: Metadata;
+  /** Trailers and headers together. */
+  metadata: Metadata;
 }
 
 /** Single attempts on one gRPC connection. */
@@ -89,6 +92,7 @@ export class Channel {
   readonly #address: string;
   readonly #client: Client;
   readonly #credential: (() => string) | undefined;
+  #openCalls = 0;
   #closed = false;
 
   constructor(options: ClientOptions) {
@@ -137,9 +141,10 @@ export class Channel {
     return new KeyturnError('deadline_exceeded', this.#unanswered('no answer came before its deadline'));
   }
 
+  /** grpc-js would cancel a call that still waits for the connection, so it is closed after the last one. */
   close(): void {
     this.#closed = true;
-    this.#client.close();
+    if (this.#openCalls === 0) this.#client.close();
   }
 
   #send<Input extends DescMessage, Output extends DescMessage>(
@@ -154,7 +159,7 @@ export class Channel {
       const metadata = new Metadata();
       if (credential !== undefined) metadata.set('authorization', `Bearer ${credential}`);
       let headers = new Metadata();
-      const cancel = (): void => call.cancel();
+      let outcome: ServiceError | MessageShape<Output>;
       const call = this.#client.makeUnaryRequest(
         `/${method.parent.typeName}/${method.name}`,
         (message) => Buffer.from(toBinary(method.input, message)),
@@ -162,14 +167,18 @@ export class Channel {
         request,
         metadata,
         { deadline: Date.now() + Math.ceil(deadline - performance.now()) },
-        (error, answer) => {
-          signal?.removeEventListener('abort', cancel);
-          if (error) reject(signal?.aborted ? aborted() : this.#errorOf(error));
-          else resolve({ answer: answer as MessageShape<Output>, headers });
-        },
+        (error, answer) => (outcome = error ?? (answer as MessageShape<Output>)),
       );
+      this.#openCalls++;
+      const ignoreAbort = onAbort(signal, () => call.cancel());
       call.on('metadata', (received: Metadata) => (headers = received));
-      signal?.addEventListener('abort', cancel);
+      // This follows the callback, which shows no trailers of a call that succeeded.
+      call.on('status', ({ metadata: trailers }: StatusObject) => {
+        ignoreAbort();
+        if (outcome instanceof Error) reject(signal?.aborted ? aborted() : this.#errorOf(outcome, headers));
+        else resolve({ answer: outcome, metadata: merged(trailers, headers) });
+        if (--this.#openCalls === 0 && this.#closed) this.#client.close();
+      });
     });
   }
 
@@ -177,9 +186,10 @@ export class Channel {
     return `the call to Keyturn at ${this.#address} failed: ${cause}`;
   }
 
-  #errorOf(error: ServiceError): KeyturnError {
-    const { code, details, metadata } = error;
-    const name = wasCut(error) ? 'unavailable' : ((status[code] as string | undefined) ?? 'unknown');
+  #errorOf(error: ServiceError, headers: Metadata): KeyturnError {
+    const { code, details } = error;
+    const name = wasCut(error, headers) ? 'unavailable' : ((status[code] as string | undefined) ?? 'unknown');
+    const metadata = merged(error.metadata, headers);
     const answered = metadata.get('x-request-id').length > 0;
     return errorFrom(
       name.toLowerCase() as ErrorCode,
@@ -189,14 +199,27 @@ export class Channel {
   }
 }
 
-export function errorFrom(code: ErrorCode, message: string, headers: Metadata): KeyturnError {
-  const [retryAfter, requestId] = ['retry-after', 'x-request-id'].map((name) =>
-    headers.get(name)[0]?.toString(),
-  );
-  // A batch has one header for all its entries.
+/** A Trailers-Only response has everything in its trailers. Any other may have a field in either place. */
+function merged(trailers: Metadata, headers: Metadata): Metadata {
+  const all = trailers.clone();
+  all.merge(headers);
+  return all;
+}
+
+/** In seconds. A negative pushback is gRPC's way to give no hope, and a date in `retry-after` is not Keyturn's. */
+function retryAfterIn(metadata: Metadata): number | undefined {
+  const [seconds, milliseconds] = ['retry-after', 'grpc-retry-pushback-ms'].map((name) => {
+    const value = metadata.get(name)[0]?.toString() ?? '';
+    return /^\d+$/.test(value) ? Number(value) : undefined;
+  });
+  return seconds ?? (milliseconds === undefined ? undefined : milliseconds / 1000);
+}
+
+export function errorFrom(code: ErrorCode, message: string, metadata: Metadata): KeyturnError {
+  // A batch has one hint for all its entries.
   const mayPass = code === 'unavailable' || code === 'resource_exhausted';
   return new KeyturnError(code, message, {
-    retryAfter: mayPass && retryAfter ? Number(retryAfter) : undefined,
-    requestId,
+    retryAfter: mayPass ? retryAfterIn(metadata) : undefined,
+    requestId: metadata.get('x-request-id')[0]?.toString(),
   });
 }

@@ -81,10 +81,10 @@ export class KeyturnClient {
 
     const attempt = async (): Promise<void> => {
       const batch = create(SignBatchRequestSchema, { requests: open.map(({ request }) => request) });
-      const { answer, headers } = await this.#channel.call(method.signBatch, batch, deadline, signal);
+      const { answer, metadata } = await this.#channel.call(method.signBatch, batch, deadline, signal);
       let unavailable: KeyturnError | undefined;
       open = open.filter(({ index }, at) => {
-        const outcome = outcomeOf(answer.results[at], headers);
+        const outcome = outcomeOf(answer.results[at], metadata);
         const failed = outcome instanceof KeyturnError;
         results[index] = failed ? { error: outcome } : outcome;
         return failed && outcome.code === 'unavailable' && (unavailable = outcome);
@@ -126,7 +126,7 @@ export class KeyturnClient {
     return verificationOf(await this.#ask(verify, options, (others) => verifyRequestOf(token, others)));
   }
 
-  /** Calls that are on the wire finish, but none is retried. An idle client does not keep a process alive. */
+  /** Calls that were made before this finish, but none is retried. An idle client does not keep a process alive. */
   close(): void {
     this.#batcher.flush(Infinity);
     this.#channel.close();

@@ -1,8 +1,22 @@
-import { setTimeout as sleep } from 'node:timers/promises';
+import { onAbort } from './abort.js';
 import { KeyturnError } from './error.js';
 
 const FIRST_PAUSE_MS = 50;
 const LONGEST_PAUSE_MS = 1000;
+
+/** Ends early if the signal aborts. */
+function sleep(milliseconds: number, signal: AbortSignal | undefined): Promise<void> {
+  return new Promise((resolve) => {
+    const wake = (): void => {
+      clearTimeout(timer);
+      ignoreAbort();
+      resolve();
+    };
+    const timer = setTimeout(wake, milliseconds);
+    const ignoreAbort = onAbort(signal, wake);
+    if (signal?.aborted) wake();
+  });
+}
 
 /** Repeats `attempt` while it fails with `unavailable` and the deadline, by `performance.now()`, leaves time. */
 export async function retry<Result>(
@@ -23,7 +37,7 @@ export async function retry<Result>(
       if (error.code !== 'unavailable' || performance.now() + wait >= deadline) throw error;
       earlier = error;
       // After an abort, the next attempt reports it.
-      await sleep(wait, undefined, { signal }).catch(() => undefined);
+      await sleep(wait, signal);
     }
   }
 }

@@ -1,9 +1,10 @@
+import { getEventListeners } from 'node:events';
 import { rmSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { inspect } from 'node:util';
 import fc from 'fast-check';
 import { decodeJwt } from 'jose';
-import { beforeAll, expect, test, vi } from 'vitest';
+import { beforeAll, expect, onTestFinished, test, vi } from 'vitest';
 import { KeyturnClient, KeyturnError, type ClientOptions } from '../../src/client/index.js';
 import { startWithFaults } from '../api/slow-server.js';
 import { onCleanup, saved, tempDir } from '../support/cleanup.js';
@@ -186,6 +187,57 @@ test('close lets a call on the wire finish', async () => {
   faults.resume('C_Sign');
   expect(decodeJwt((await call).token).sub).toBe('last');
   expect((await failureOf(closing.sign({}))).code).toBe('canceled');
+});
+
+test.each(['new', 'connected'])(
+  'close in the same tick as calls of a %s client lets them finish',
+  async (age) => {
+    const closing = connect();
+    if (age === 'connected') await closing.sign({});
+    const calls = Promise.all([
+      closing.sign({}),
+      closing.sign({}),
+      closing.signBatch([{ claims: {} }]),
+      closing.sign({}, { keySet: 'other' }),
+      closing.getJwks(),
+    ]);
+    closing.close();
+    expect((await failureOf(closing.sign({}))).code).toBe('canceled');
+    const [first, second, [entry], other, { keys }] = await calls;
+    for (const { token } of [first, second, entry]) await server.verify(token!);
+    await server.verify(other.token, 'other');
+    expect(keys[0].kid).toBe(first.kid);
+  },
+);
+
+test('calls that share a signal have one listener on it, and it ends them all', async () => {
+  const warnings: Error[] = [];
+  const note = (warning: Error) => warnings.push(warning);
+  process.on('warning', note);
+  onTestFinished(() => void process.off('warning', note));
+  const controller = new AbortController();
+  const { signal } = controller;
+  const listeners = () => getEventListeners(signal, 'abort').length;
+  const many = (of: KeyturnClient) =>
+    Array.from({ length: 20 }, () => [
+      of.sign({}, { signal }),
+      of.signBatch([{ claims: {} }], { signal }),
+    ]).flat();
+
+  await Promise.all(many(client));
+  expect(listeners()).toBe(0);
+
+  // These pause between their attempts.
+  const nowhere = connect({ address: `${address}-absent` });
+  faults.pause('C_Sign');
+  const failures = Promise.all([...many(client), ...many(nowhere)].map(failureOf));
+  await expect.poll(() => faults.stopped('C_Sign')).toBeGreaterThan(0);
+  await failureOf(nowhere.sign({}, { timeoutMs: 200 }));
+  expect(listeners()).toBe(1);
+  controller.abort();
+  expect(new Set((await failures).map(({ code }) => code))).toEqual(new Set(['canceled']));
+  faults.resume('C_Sign');
+  expect([listeners(), warnings]).toEqual([0, []]);
 });
 
 test('calls wait out a token that is away, and a batch keeps its other results', async () => {
