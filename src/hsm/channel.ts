@@ -1,19 +1,21 @@
 import type { Duplex } from 'node:stream';
 import { Fault, type Args, type Operation, type Reply, type Result } from './protocol.js';
 
-interface Call {
+interface Call<Answer> {
+  /** In milliseconds, from when the thread gets to the call. */
   timeout: number;
-  resolve(result: unknown): void;
+  resolve(answer: Answer): void;
   reject(fault: Fault): void;
 }
 
 /** The line to one thread of the host, which answers calls in order. */
 export class Channel {
-  private readonly calls: Call[] = [];
+  private readonly calls: Call<unknown>[] = [];
+  private readonly awaitingIdle: (() => void)[] = [];
   private timer: NodeJS.Timeout | undefined;
+  private timeout: number | undefined;
   private partial = '';
   private broken: Fault | undefined;
-  private last: Promise<unknown> = Promise.resolve();
 
   constructor(
     private readonly socket: Duplex,
@@ -22,9 +24,7 @@ export class Channel {
     private prepare?: () => void,
   ) {
     socket.setEncoding('utf8');
-    socket.on('data', (text: string) => {
-      this.receive(text);
-    });
+    socket.on('data', (text: string) => this.receive(text));
     // The host's exit follows, and says more.
     socket.on('error', () => undefined);
   }
@@ -33,22 +33,26 @@ export class Channel {
     return this.calls.length;
   }
 
-  /** Rejects with a Fault. The time-out, in milliseconds, counts from when the thread gets to the call. */
+  /** Rejects with a Fault. */
   call<Op extends Operation>(operation: Op, args: Args<Op>, timeout: number): Promise<Result<Op>> {
-    if (this.broken) return Promise.reject(this.broken);
+    return new Promise((resolve, reject) => this.send(operation, args, { timeout, resolve, reject }));
+  }
+
+  /** As `call`, without the cost of a promise. */
+  send<Op extends Operation>(operation: Op, args: Args<Op>, call: Call<Result<Op>>): void {
+    if (this.broken) {
+      call.reject(this.broken);
+      return;
+    }
     const { prepare } = this;
     this.prepare = undefined;
     prepare?.();
-    const answer = new Promise<Result<Op>>((resolve, reject) => {
-      if (this.calls.push({ timeout, resolve, reject }) === 1) this.watchFirst();
-    });
+    if (this.calls.push(call) === 1) this.watchFirst();
     this.socket.write(`${JSON.stringify([operation, args])}\n`);
-    this.last = answer;
-    return answer;
   }
 
   async idle(): Promise<void> {
-    while (this.pending > 0) await this.last.catch(() => undefined);
+    while (this.pending > 0) await new Promise<void>((resolve) => this.awaitingIdle.push(resolve));
   }
 
   break(fault: Fault): void {
@@ -56,6 +60,7 @@ export class Channel {
     clearTimeout(this.timer);
     this.socket.destroy();
     for (const call of this.calls.splice(0)) call.reject(this.broken);
+    this.watchFirst();
   }
 
   private receive(text: string): void {
@@ -70,17 +75,25 @@ export class Channel {
     if (lines.length > 0) this.watchFirst();
   }
 
+  /** The timer runs on while no call waits, since moving it costs less than making another. */
   private watchFirst(): void {
-    clearTimeout(this.timer);
-    const [call] = this.calls;
-    if (!call) return;
-    const expire = (): void => {
-      if (this.calls[0] !== call) return;
-      const message = `the token did not answer within ${call.timeout / 1000}s`;
-      this.calls.shift()?.reject(new Fault({ kind: 'hung', message }));
-      this.onHang(new Fault({ kind: 'connection', message }));
-    };
-    // If it was this process that stalled, the answer is waiting, and is read before an immediate runs.
-    this.timer = setTimeout(() => setImmediate(expire), call.timeout);
+    const call = this.calls[0];
+    if (!call) {
+      while (this.awaitingIdle.length > 0) this.awaitingIdle.pop()?.();
+    } else if (call.timeout === this.timeout) {
+      this.timer?.refresh();
+    } else {
+      clearTimeout(this.timer);
+      this.timeout = call.timeout;
+      // If it was this process that stalled, the answer is waiting, and is read before an immediate runs.
+      this.timer = setTimeout(() => setImmediate(this.expire, this.calls[0]), call.timeout);
+    }
   }
+
+  private readonly expire = (call: Call<unknown> | undefined): void => {
+    if (!call || this.calls[0] !== call) return;
+    const message = `the token did not answer within ${call.timeout / 1000}s`;
+    this.calls.shift()?.reject(new Fault({ kind: 'hung', message }));
+    this.onHang(new Fault({ kind: 'connection', message }));
+  };
 }

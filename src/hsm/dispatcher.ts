@@ -3,7 +3,7 @@ import { FairQueue } from '../core/fair-queue.js';
 import type { KeyHandle, KeyHandles } from './key-handles.js';
 import { FEWEST_JOBS, FrameSizer } from './frame-sizer.js';
 import type { HsmOptions } from './options.js';
-import type { Fault, FaultData, Frame, FrameResult, HsmKey } from './protocol.js';
+import type { BoundKey, FaultData, Frame, FrameResult, HsmKey } from './protocol.js';
 import type { Link, Signer, Supervisor } from './supervisor.js';
 
 /** Who waits for a signature. */
@@ -18,15 +18,14 @@ interface Job {
   key: HsmKey;
   input: string;
   waiter: Waiter;
+  /** The one that its latest frame named. */
+  handle: KeyHandle | undefined;
   faults: number;
   resolve(signature: string): void;
   reject(error: unknown): void;
 }
 
-interface Sent {
-  job: Job;
-  handle: KeyHandle;
-}
+type SentJob = Job & { handle: KeyHandle };
 
 /** A second frame keeps a thread busy while the answer to its first travels. */
 const FRAMES_IN_FLIGHT = 2;
@@ -35,6 +34,8 @@ const FRAME_LENGTH = 128 * 1024;
 /** One for each step of recovery. */
 const RETRIES = 3;
 
+const isIdle = ({ frames }: Signer): boolean => frames === 0;
+
 /** Queues signatures, and feeds them to the signing threads in frames. */
 export class Dispatcher {
   private readonly queue = new FairQueue<Job>();
@@ -42,9 +43,8 @@ export class Dispatcher {
   /** Jobs that wait for their key to be found. */
   private parked = 0;
   /** Jobs in frames that have not been answered. */
-  private travelling = 0;
+  private inFlight = 0;
   private scheduled = false;
-  private awaitingManager = false;
   private readonly full: KeyturnError;
 
   constructor(
@@ -54,9 +54,7 @@ export class Dispatcher {
   ) {
     const message = `the queue of ${options.maxQueue} signatures is full; retry later`;
     this.full = new KeyturnError('resource_exhausted', message, 1);
-    supervisor.onChange(() => {
-      this.schedule();
-    });
+    supervisor.onChange(() => this.schedule());
   }
 
   get depth(): number {
@@ -65,7 +63,7 @@ export class Dispatcher {
 
   /** The signatures that no session has begun, here or in the host process. */
   get backlog(): number {
-    return this.depth + Math.max(0, this.travelling - (this.supervisor.link?.sessions ?? 0));
+    return this.depth + Math.max(0, this.inFlight - (this.supervisor.link?.sessions ?? 0));
   }
 
   sign(key: HsmKey, input: string, waiter: Waiter): Promise<string> {
@@ -77,7 +75,7 @@ export class Dispatcher {
     }
     this.sizer.saw(waiter.flow);
     return new Promise((resolve, reject) => {
-      this.queue.push(waiter.flow, { key, input, waiter, faults: 0, resolve, reject });
+      this.queue.push(waiter.flow, { key, input, waiter, handle: undefined, faults: 0, resolve, reject });
       if (this.queue.size >= FEWEST_JOBS) this.feedIdleSigner();
       this.schedule();
     });
@@ -85,61 +83,90 @@ export class Dispatcher {
 
   private feedIdleSigner(): void {
     const { link } = this.supervisor;
-    const signer = link?.signers.find(({ channel }) => channel.pending === 0);
-    if (link && signer) this.send(link, signer, this.fillFrame(link, this.queue.size));
+    const signer = link?.signers.find(isIdle);
+    if (link && signer) this.sendFrame(link, signer, this.queue.size);
   }
 
   /** Waits for the end of this turn of the event loop, so that requests read together travel together. */
   private schedule(): void {
     if (this.scheduled || this.queue.size === 0) return;
     this.scheduled = true;
-    setImmediate(() => {
-      this.scheduled = false;
-      this.dispatch();
-    });
+    setImmediate(this.dispatch);
   }
 
-  private dispatch(): void {
+  /** Splits the queue among the idle signers, and what is left among those that have one frame. */
+  private readonly dispatch = (): void => {
+    this.scheduled = false;
     const { link, holding } = this.supervisor;
     if (!link) {
       while (!holding && this.queue.size > 0) this.queue.take()?.reject(this.supervisor.refusal);
       return;
     }
-    for (let busy = 0; busy < FRAMES_IN_FLIGHT; busy++) {
-      const signers = link.signers.filter(({ channel }) => channel.pending === busy);
-      signers.forEach((signer, index) => {
-        this.send(link, signer, this.fillFrame(link, Math.ceil(this.queue.size / (signers.length - index))));
-      });
+    for (let busy = 0; busy < FRAMES_IN_FLIGHT && this.queue.size > 0; busy++) {
+      const signers = link.signers.filter(({ frames }) => frames === busy);
+      let left = signers.length;
+      for (const signer of signers) {
+        if (this.queue.size > 0) this.sendFrame(link, signer, Math.ceil(this.queue.size / left--));
+      }
     }
-    // A session shared with the manager may be taken by its calls, whose end is not reported here.
-    if (this.queue.size > 0 && link.sessions === 1 && !this.awaitingManager) {
-      this.awaitingManager = true;
-      void link.manager.idle().then(() => {
-        this.awaitingManager = false;
-        this.schedule();
-      });
-    }
+  };
+
+  private sendFrame(link: Link, signer: Signer, share: number): void {
+    const jobs = this.takeJobs(link, share);
+    if (jobs.length === 0) return;
+    const { verifyAll, timeout } = this.options;
+    const keys: BoundKey[] = [];
+    const keyIndexes = jobs.map(({ handle: { key } }) =>
+      keys.includes(key) ? keys.indexOf(key) : keys.push(key) - 1,
+    );
+    const frame: Frame = {
+      session: signer.session,
+      verifyAll,
+      keys,
+      keyIndexes,
+      inputs: jobs.map(({ input }) => input),
+    };
+    signer.frames++;
+    this.inFlight += jobs.length;
+    const answered = (): void => {
+      signer.frames--;
+      this.inFlight -= jobs.length;
+      this.schedule();
+    };
+    signer.channel.send('sign', frame, {
+      timeout,
+      resolve: (result) => {
+        this.settle(link, jobs, result);
+        answered();
+      },
+      reject: ({ data }) => {
+        // Any job of the frame may be the one that took the host down.
+        for (const job of jobs.reverse()) this.retry(link, job, data);
+        answered();
+      },
+    });
   }
 
-  private fillFrame({ signers }: Link, share: number): Sent[] {
-    const sent: Sent[] = [];
-    const [queued, { travelling }] = [this.queue.size, this];
-    const even = (queued + travelling) / (signers.length * FRAMES_IN_FLIGHT);
-    const hasRoom = this.sizer.plan({ queued, share, even, travelling });
-    for (let cost = 0, length = 0; length < FRAME_LENGTH && hasRoom(sent.length, cost);) {
+  private takeJobs({ signers }: Link, share: number): SentJob[] {
+    const jobs: SentJob[] = [];
+    const { inFlight } = this;
+    const queued = this.queue.size;
+    const even = (queued + inFlight) / (signers.length * FRAMES_IN_FLIGHT);
+    const hasRoom = this.sizer.plan({ queued, share, even, inFlight });
+    for (let cost = 0, length = 0; length < FRAME_LENGTH && hasRoom(jobs.length, cost);) {
       const job = this.queue.take();
       if (!job) break;
       const gone = job.waiter.gone();
-      const handle = this.handles.get(job.key);
+      job.handle = this.handles.get(job.key);
       if (gone) job.reject(gone);
-      else if (!handle) void this.park(job);
+      else if (!job.handle) void this.park(job);
       else {
-        sent.push({ job, handle });
-        cost += handle.cost;
+        jobs.push(job as SentJob);
+        cost += job.handle.cost;
         length += job.input.length;
       }
     }
-    return sent;
+    return jobs;
   }
 
   private async park(job: Job): Promise<void> {
@@ -162,46 +189,24 @@ export class Dispatcher {
     }
   }
 
-  private send(link: Link, { channel, session }: Signer, sent: Sent[]): void {
-    if (sent.length === 0) return;
-    const frame: Frame = { session, verifyAll: this.options.verifyAll, keys: [], jobs: [] };
-    for (const { job, handle } of sent) {
-      const known = frame.keys.indexOf(handle.key);
-      frame.jobs.push([known < 0 ? frame.keys.push(handle.key) - 1 : known, job.input]);
+  private settle(link: Link, jobs: SentJob[], { signatures, milliseconds, fault }: FrameResult): void {
+    const signed = signatures.length;
+    for (let index = jobs.length - 1; index >= signed; index--) {
+      const job = jobs[index] as SentJob;
+      if (index > signed || !fault) this.queue.putBack(job.waiter.flow, job);
+      else if (fault.code === 'invalid_argument') job.reject(invalid(fault.message));
+      else this.retry(link, job, fault);
     }
-    this.travelling += sent.length;
-    channel.call('sign', frame, this.options.timeout).then(
-      (result) => {
-        this.travelling -= sent.length;
-        this.settle(link, sent, result);
-      },
-      (fault: unknown) => {
-        this.travelling -= sent.length;
-        // Any job of the frame may be the one that took the host down.
-        for (const each of sent.reverse()) this.retry(link, each, (fault as Fault).data);
-        this.schedule();
-      },
-    );
-  }
-
-  private settle(link: Link, sent: Sent[], { signatures, milliseconds, fault }: FrameResult): void {
-    const [next, ...rest] = sent.slice(signatures.length);
-    for (const { job } of rest.reverse()) this.queue.putBack(job.waiter.flow, job);
-    if (next && fault?.code === 'invalid_argument') next.job.reject(invalid(fault.message));
-    else if (next && fault) this.retry(link, next, fault);
-    else if (next) this.queue.putBack(next.job.waiter.flow, next.job);
-
-    signatures.forEach((signature, index) => {
-      const { job, handle } = sent[index] as Sent;
-      job.resolve(signature);
-      handle.cost += (milliseconds / signatures.length - handle.cost) / 8;
-    });
-    this.schedule();
+    for (let index = 0; index < signed; index++) {
+      const job = jobs[index] as SentJob;
+      job.resolve(signatures[index] as string);
+      job.handle.cost += (milliseconds / signed - job.handle.cost) / 8;
+    }
   }
 
   /** A key's fault is first met by finding the key again; anything else, or one that stays, by a new link. */
-  private retry(link: Link, { job, handle }: Sent, { kind, message }: FaultData): void {
-    if (kind === 'refused') this.handles.drop(handle, message);
+  private retry(link: Link, job: SentJob, { kind, message }: FaultData): void {
+    if (kind === 'refused') this.handles.drop(job.handle, message);
     if (kind !== 'refused' || job.faults === RETRIES - 1) this.supervisor.lose(link, message);
     if (kind === 'hung' || job.faults++ >= RETRIES) job.reject(unavailable(`${message}; try again`));
     else this.queue.putBack(job.waiter.flow, job);

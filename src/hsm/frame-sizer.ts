@@ -22,7 +22,7 @@ export interface Load {
   share: number;
   /** And if all unfinished jobs were spread over all frames: a long frame past that would leave sessions idle. */
   even: number;
-  travelling: number;
+  inFlight: number;
 }
 
 /** Decides how many jobs travel to a signing thread together. */
@@ -38,10 +38,10 @@ export class FrameSizer {
   }
 
   /** Returns whether a frame with so many jobs, of that cost in milliseconds, may take another. */
-  plan({ queued, share, even, travelling }: Load): (jobs: number, cost: number) => boolean {
+  plan({ queued, share, even, inFlight }: Load): (jobs: number, cost: number) => boolean {
     const alone = this.now() >= this.sharedUntil;
     return (jobs, cost) => {
-      if (jobs >= share && !(travelling > 0 && cost < jobs * QUICK_MS)) return false;
+      if (jobs >= share && !(inFlight > 0 && cost < jobs * QUICK_MS)) return false;
       const budget = alone && jobs + 1 <= even ? FRAME_MS.alone : FRAME_MS.shared;
       return cost < budget && jobs < Math.min(MOST_JOBS, Math.max(FEWEST_JOBS, queued * SHARE));
     };

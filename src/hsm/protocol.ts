@@ -97,8 +97,9 @@ export interface Frame {
   session: string;
   verifyAll: boolean;
   keys: BoundKey[];
-  /** An index into `keys`, and what to sign, with a character for each byte. */
-  jobs: [number, string][];
+  /** For each job, its place in `keys`, and what to sign, with a character for each byte. */
+  keyIndexes: number[];
+  inputs: string[];
 }
 
 export interface FrameResult {

@@ -31,6 +31,8 @@ export type HsmState = (typeof HSM_STATES)[number];
 export interface Signer {
   channel: Channel;
   session: string;
+  /** Sent, and not yet answered. */
+  frames: number;
 }
 
 /** One login's worth of sessions. Handles mean nothing outside the link that gave them. */
@@ -279,9 +281,13 @@ export class Supervisor {
     const { token, sessions, acceptedPin } = await (aroundLogin?.(logIn) ?? logIn());
     this.pins.acceptedPin = acceptedPin ?? this.pins.acceptedPin;
     const [own = '', ...others] = sessions;
-    const signers = others.map((session, index) => ({ session, channel: signerChannels[index] ?? manager }));
+    const signers = others.map((session, at) => ({
+      session,
+      channel: signerChannels[at] ?? manager,
+      frames: 0,
+    }));
     this.token = token;
-    if (signers.length === 0) signers.push({ session: own, channel: manager });
+    if (signers.length === 0) signers.push({ session: own, channel: manager, frames: 0 });
     return { manager, signers, sessions: sessions.length, since: performance.now() };
   }
 }

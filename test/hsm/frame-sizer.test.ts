@@ -3,7 +3,7 @@ import { FrameSizer } from '../../src/hsm/frame-sizer.js';
 
 /** How many jobs of that cost one frame takes. */
 function size(sizer: FrameSizer, queued: number, each: number, load = {}) {
-  const hasRoom = sizer.plan({ queued, share: queued, even: queued, travelling: 0, ...load });
+  const hasRoom = sizer.plan({ queued, share: queued, even: queued, inFlight: 0, ...load });
   let jobs = 0;
   while (hasRoom(jobs, jobs * each)) jobs++;
   return jobs;
@@ -20,8 +20,7 @@ test.each([
 });
 
 test('the queue is split among free sessions, unless quick jobs keep the token busy anyway', () => {
-  const sized = (each: number, travelling: number) =>
-    size(new FrameSizer(), 40, each, { share: 4, travelling });
+  const sized = (each: number, inFlight: number) => size(new FrameSizer(), 40, each, { share: 4, inFlight });
   expect([sized(0.125, 0), sized(1, 5), sized(0.125, 5)]).toEqual([4, 4, 16]);
 });
 

@@ -62,10 +62,10 @@ export class Run {
 
   constructor(private readonly frame: Frame) {
     load();
-    if (frame.jobs.length >= BUSY_FRAME) optimise();
+    if (frame.inputs.length >= BUSY_FRAME) optimise();
     this.session = Buffer.from(frame.session, 'hex');
     const frameKeys = frame.keys.map(signingKey);
-    this.jobs = frame.jobs.map(([index, input]) => [frameKeys[index], input] as Job);
+    this.jobs = frame.keyIndexes.map((key, job) => [frameKeys[key], frame.inputs[job]] as Job);
   }
 
   next(): Job | undefined {
