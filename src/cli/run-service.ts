@@ -72,11 +72,11 @@ export async function runService(options: RunOptions): Promise<void> {
   try {
     await service.load();
     const connected = service.connect();
-    const patience = settings.shutdownDelay > 0 ? TOKEN_WAIT_BEHIND_PROXY_MS : TOKEN_WAIT_MS;
+    const waitMs = settings.shutdownDelay > 0 ? TOKEN_WAIT_BEHIND_PROXY_MS : TOKEN_WAIT_MS;
     const [{ Server }] = await Promise.all([
       // The listeners' libraries load while the host process starts.
       import('../server/server.js'),
-      options.prepare ? connected : Promise.race([connected, sleep(patience)]),
+      options.prepare ? connected : Promise.race([connected, sleep(waitMs)]),
     ]);
     await options.prepare?.(service);
     if (service.directory.isEmpty) {

@@ -4,7 +4,7 @@ import { unavailable } from '../core/errors.js';
 import { answersTo } from './generated-names.js';
 import type { Args, HsmKey, Operation } from './protocol.js';
 
-interface Harm {
+interface Loss {
   count: number;
   cause: string;
   at: number;
@@ -20,7 +20,7 @@ const making = ({ algorithm, rsaBits }: Args<'generate'>): string =>
 
 /** Holds back a background task that keeps costing the link, since each loss interrupts signing. */
 export class Breaker {
-  private readonly harms = new Map<string | undefined, Harm>();
+  private readonly losses = new Map<string | undefined, Loss>();
   /** Links on which some key has passed its check. */
   private readonly proven = new WeakSet();
   private readonly blamed = new WeakSet();
@@ -29,17 +29,17 @@ export class Breaker {
 
   check(operation: Operation, args: Args<Operation>): void {
     const task = this.taskOf(operation, args);
-    const harm = this.harms.get(task);
-    if (!harm || performance.now() >= harm.heldUntil) return;
+    const loss = this.losses.get(task);
+    if (!loss || performance.now() >= loss.heldUntil) return;
     throw unavailable(
-      `${harm.cause}, so ${task} is held back for a while to keep signing up; try again later`,
+      `${loss.cause}, so ${task} is held back for a while to keep signing up; try again later`,
     );
   }
 
   /** The key whose check cost a link most lately comes last, so that it cannot keep the others from theirs. */
-  harmlessFirst(keys: readonly HsmKey[]): HsmKey[] {
-    const lastHarm = (key: HsmKey): number => this.harms.get(this.taskOf('bind', key))?.at ?? 0;
-    return [...keys].sort((a, b) => lastHarm(a) - lastHarm(b));
+  suspectsLast(keys: readonly HsmKey[]): HsmKey[] {
+    const lastLoss = (key: HsmKey): number => this.losses.get(this.taskOf('bind', key))?.at ?? 0;
+    return [...keys].sort((a, b) => lastLoss(a) - lastLoss(b));
   }
 
   succeeded(operation: Operation, args: Args<Operation>, link: object): void {
@@ -50,7 +50,7 @@ export class Breaker {
 
   answered(operation: Operation, args: Args<Operation>): void {
     const task = this.taskOf(operation, args);
-    this.harms.delete(task);
+    this.losses.delete(task);
     if (this.unchecked && task === making(this.unchecked)) this.unchecked = undefined;
   }
 
@@ -61,13 +61,13 @@ export class Breaker {
     this.blamed.add(link);
     const task = this.taskOf(operation, args);
     if (task === undefined) return false;
-    const count = this.harms.get(task)?.count ?? 0;
+    const count = this.losses.get(task)?.count ?? 0;
     const at = performance.now();
     // While no key signs, the fault may be the whole token's, and a pause would only delay its recovery.
     const counts = operation !== 'bind' || this.proven.has(link);
     // The first loss may have had another cause.
     const heldUntil = counts ? at + backoff(count, FIRST_PAUSE_MS, LONGEST_PAUSE_MS) : 0;
-    this.harms.set(task, { count: count + Number(counts), cause, at, heldUntil });
+    this.losses.set(task, { count: count + Number(counts), cause, at, heldUntil });
     return counts;
   }
 

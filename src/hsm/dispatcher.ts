@@ -54,7 +54,7 @@ export class Dispatcher {
   ) {
     const message = `the queue of ${options.maxQueue} signatures is full; retry later`;
     this.full = new KeyturnError('resource_exhausted', message, 1);
-    supervisor.onChange(() => this.schedule());
+    supervisor.on('change', () => this.schedule());
   }
 
   get depth(): number {

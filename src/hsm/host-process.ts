@@ -26,9 +26,9 @@ function environment(extra: NodeJS.ProcessEnv): NodeJS.ProcessEnv {
 export class HostProcess {
   readonly manager: Channel;
   readonly signerChannels: Channel[];
+  alive = true;
   private readonly child: ChildProcess;
   private readonly exited: Promise<unknown>;
-  private ended = false;
 
   constructor(
     modulePath: string,
@@ -69,10 +69,6 @@ export class HostProcess {
     this.signerChannels = Array.from({ length: sessions - 1 }, (_, index) => signerChannel(index + 1));
   }
 
-  get alive(): boolean {
-    return !this.ended;
-  }
-
   get crashed(): boolean {
     return ![null, 'SIGKILL'].includes(this.child.signalCode);
   }
@@ -81,16 +77,16 @@ export class HostProcess {
     return this.child.pid;
   }
 
-  /** Waits for the calls under way, and kills the process if they take more than `patience` milliseconds. */
-  async idle(patience?: number): Promise<void> {
-    const timer = patience === undefined ? undefined : setTimeout(() => this.kill(closed()), patience);
+  /** Waits for the calls under way, and kills the process if they take more than `timeout` milliseconds. */
+  async idle(timeout?: number): Promise<void> {
+    const timer = timeout === undefined ? undefined : setTimeout(() => this.kill(closed()), timeout);
     await Promise.all([this.manager, ...this.signerChannels].map((channel) => channel.idle()));
     clearTimeout(timer);
   }
 
-  /** Lets the calls under way finish, for at most `patience` milliseconds, closes the token and ends the process. */
-  async stop(patience?: number): Promise<void> {
-    await this.idle(patience);
+  /** Lets the calls under way finish, for at most `timeout` milliseconds, closes the token and ends the process. */
+  async stop(timeout?: number): Promise<void> {
+    await this.idle(timeout);
     await this.manager.call('close', null, CLOSE_MS).catch(() => undefined);
     this.kill(closed());
     // A process stuck in a driver may not die, and must not hold up its successor.
@@ -98,8 +94,8 @@ export class HostProcess {
   }
 
   private kill(fault: Fault): void {
-    if (this.ended) return;
-    this.ended = true;
+    if (!this.alive) return;
+    this.alive = false;
     this.child.kill('SIGKILL');
     // Undefined only if the constructor failed, for want of file descriptors.
     if ((this.manager as Channel | undefined) === undefined) return;

@@ -1,3 +1,5 @@
+// The token, as the rest of Keyturn sees it. This folder starts the host process, sends it work and recovers from its
+// faults. It never loads the PKCS#11 module itself, knows nothing of callers or the database, and imports only core.
 import type { KeySpec } from '../core/keys/algorithms.js';
 import type { Log } from '../core/log.js';
 import { Semaphore } from '../core/semaphore.js';
@@ -18,7 +20,6 @@ import type {
   Result,
   TokenInfo,
 } from './protocol.js';
-import { Restarter } from './restarter.js';
 import { Supervisor, type HsmState } from './supervisor.js';
 
 export interface HsmStatus {
@@ -42,7 +43,6 @@ export class Hsm {
   private readonly supervisor: Supervisor;
   private readonly handles: KeyHandles;
   private readonly dispatcher: Dispatcher;
-  private readonly restarter: Restarter;
   /** The manager thread answers in order, so work that callers can pile up waits here, where a new key can pass it. */
   private readonly managerSlots = new Semaphore(4);
 
@@ -53,7 +53,6 @@ export class Hsm {
     this.supervisor = new Supervisor(options, log);
     this.handles = new KeyHandles(this.supervisor, log);
     this.dispatcher = new Dispatcher(this.supervisor, this.handles, options);
-    this.restarter = new Restarter(this.supervisor);
   }
 
   get status(): HsmStatus {
@@ -74,7 +73,7 @@ export class Hsm {
   }
 
   onChange(listener: () => void): void {
-    this.supervisor.onChange(listener);
+    this.supervisor.on('change', listener);
   }
 
   /** Resolves after the first attempt to connect, with its fault if it failed. More follow until `close`. */
@@ -100,7 +99,7 @@ export class Hsm {
 
   /** As `prove`, ahead of the work that waits. For a key that a set may be unable to sign without. */
   proveFirst(key: HsmKey): Promise<void> {
-    return this.restarter.attempt(() => this.handles.prove(key));
+    return this.handles.prove(key, { mayRestart: true });
   }
 
   /** Returns the signature in base64url. A key that is missing or different is a `failed_precondition`. */
@@ -136,15 +135,15 @@ export class Hsm {
     return this.managerSlots.run(() => this.manage('discard', asked));
   }
 
-  /** Calls that are in the token get `patience` milliseconds to end. */
-  close(patience = this.options.timeout): Promise<void> {
-    return this.supervisor.close(patience);
+  /** Calls that are in the token get `timeout` milliseconds to end. */
+  close(timeout = this.options.timeout): Promise<void> {
+    return this.supervisor.close(timeout);
   }
 
   private async manage<Op extends keyof ManagerOperations>(
     operation: Op,
     args: Args<Op>,
   ): Promise<Result<Op>> {
-    return (await this.restarter.attempt(() => this.supervisor.manage(operation, args))).result;
+    return (await this.supervisor.manage(operation, args, { mayRestart: true })).result;
   }
 }

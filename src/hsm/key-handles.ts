@@ -43,7 +43,7 @@ export class KeyHandles {
       this.probe();
       void this.checkNeeded();
     }, CHECK_MS).unref();
-    supervisor.onChange(() => {
+    supervisor.on('change', () => {
       if (supervisor.state === 'closed') clearInterval(timer);
       for (const failure of this.failures.values()) failure.retryAt = 0;
       void this.checkNeeded();
@@ -80,15 +80,10 @@ export class KeyHandles {
   }
 
   /** Finds the key afresh and has it sign. */
-  async prove(key: HsmKey): Promise<void> {
+  async prove(key: HsmKey, options?: { mayRestart: boolean }): Promise<void> {
     const { id, algorithm, publicKey, objectId, objectLabel } = key;
-    const { link, result } = await this.supervisor.manage('bind', {
-      id,
-      algorithm,
-      publicKey,
-      objectId,
-      objectLabel,
-    });
+    const args = { id, algorithm, publicKey, objectId, objectLabel };
+    const { link, result } = await this.supervisor.manage('bind', args, options);
     const cost = this.bound.get(id)?.cost ?? 1;
     this.bound.set(id, { link, key: { id, algorithm, publicKey, ...result }, cost });
     if (this.failures.delete(id)) this.log.info('key.check_passed', { key_id: id });
@@ -115,7 +110,7 @@ export class KeyHandles {
   async checkNeeded(): Promise<void> {
     const { link } = this.supervisor;
     if (!link) return;
-    const missing = this.supervisor.breaker.harmlessFirst(this.needed.filter((key) => !this.get(key)));
+    const missing = this.supervisor.breaker.suspectsLast(this.needed.filter((key) => !this.get(key)));
     await Promise.allSettled(missing.map((key) => this.find(key)));
     for (const key of missing) this.refreshFor(key, link);
   }

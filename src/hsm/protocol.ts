@@ -22,14 +22,14 @@ export interface HsmKey extends ObjectName {
 }
 
 /** How a key is asked for a signature. */
-export interface Manner {
+export interface SignMode {
   /** The token gets the whole input, and not its digest. */
   hashing: boolean;
   /** The buffer for the signature has no room to spare. */
   exactOutput: boolean;
 }
 
-export interface Binding extends Manner {
+export interface Binding extends SignMode {
   handle: string;
 }
 

@@ -35,7 +35,7 @@ function needsOf(error: unknown, step: keyof typeof STEPS): string {
   return `to ${work} for this user; the vendor's log says why it does not`;
 }
 
-function setback(
+function failedTrial(
   algorithm: AlgorithmName,
   step: keyof typeof STEPS,
   error: unknown,
@@ -70,7 +70,7 @@ async function tryAlgorithm(hsm: Hsm, algorithm: AlgorithmName): Promise<Trial> 
     await signAndVerify(hsm, { id, algorithm, ...pair });
   } catch (error) {
     const declined = !pair && error instanceof Refusal && error.code === 'failed_precondition';
-    trial = setback(algorithm, pair ? 'sign' : 'generate', error, declined);
+    trial = failedTrial(algorithm, pair ? 'sign' : 'generate', error, declined);
   }
   try {
     await hsm.discard(name);
@@ -78,7 +78,11 @@ async function tryAlgorithm(hsm: Hsm, algorithm: AlgorithmName): Promise<Trial> 
   } catch (error) {
     const message = [trial.message, `cannot destroy the key: ${messageOf(error)}`].filter(Boolean).join('; ');
     const { objectId, objectLabel } = pair ?? name;
-    return { ...setback(algorithm, 'destroy', error, false), message, leftover: { objectId, objectLabel } };
+    return {
+      ...failedTrial(algorithm, 'destroy', error, false),
+      message,
+      leftover: { objectId, objectLabel },
+    };
   }
 }
 
@@ -100,7 +104,7 @@ export async function* tryKey(hsm: Hsm, pair: FoundPair, signal: AbortSignal): A
     yield await signAndVerify(hsm, { ...pair, id: algorithm, algorithm }).then(
       (): Trial => ({ algorithm, result: 'ok' }),
       (error: unknown) =>
-        setback(algorithm, 'sign', error, error instanceof Refusal && !!error.data.declined),
+        failedTrial(algorithm, 'sign', error, error instanceof Refusal && !!error.data.declined),
     );
   }
 }

@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { EventEmitter, once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { backoff } from '../core/backoff.js';
 import { KeyturnError, messageOf, unavailable } from '../core/errors.js';
@@ -55,14 +56,15 @@ const HOLD_MS = 2000;
 /** A link that fails sooner than this after a recovery takes the next step of recovery. */
 const SETTLED_MS = 3000;
 /** Lets a login under way finish: SoftHSM rewrites the token's file in place. */
-const CONNECT_GRACE_MS = 2000;
+const LOGIN_WAIT_MS = 2000;
 const NO_ANSWER_YET = 'it has not answered yet';
 const PING_MS = 1000;
+const RESTART_PAUSE_MS = 15 * 60_000;
 /** For a key generation, and for a listing, which is several calls for each key. */
 const LONG_TIMEOUTS = 24;
 
 /** Keeps a link to the token: reopens the sessions, then restarts the host process, with back-off. */
-export class Supervisor {
+export class Supervisor extends EventEmitter<{ change: [] }> {
   state: HsmState = 'starting';
   link: Link | undefined;
   token: TokenInfo | undefined;
@@ -76,7 +78,7 @@ export class Supervisor {
   private connecting: Promise<void> | undefined;
   private timer: NodeJS.Timeout | undefined;
   private readonly closing = new AbortController();
-  private readonly listeners = new Set<() => void>();
+  private noRestartUntil = 0;
   private readonly pins: Pick<Args<'connect'>, 'rejectedPins' | 'acceptedPin' | 'salt'> = {
     rejectedPins: [],
     acceptedPin: undefined,
@@ -86,7 +88,11 @@ export class Supervisor {
   constructor(
     private readonly options: HsmOptions,
     private readonly log: Log,
-  ) {}
+  ) {
+    super();
+    // Each call that waits for a link listens.
+    this.setMaxListeners(0);
+  }
 
   /** Whether calls should wait for the link rather than fail. */
   get holding(): boolean {
@@ -100,10 +106,6 @@ export class Supervisor {
   /** A connection is many calls, and waits for the process to start. */
   private get connectTimeout(): number {
     return 2 * this.options.timeout + 3000;
-  }
-
-  onChange(listener: () => void): void {
-    this.listeners.add(listener);
   }
 
   /** Resolves after the first attempt, with its fault if it failed. More attempts follow until `close`. */
@@ -123,20 +125,16 @@ export class Supervisor {
     this.connecting = this.connectUntilReady();
   }
 
-  async restart(reason: string): Promise<void> {
-    if (this.link) this.lose(this.link, reason, true);
-    await Promise.race([this.connecting, sleep(this.connectTimeout, undefined, { ref: false })]);
-  }
-
   /** Runs an operation of the manager, through one recovery if it can be repeated. Rejects with a KeyturnError. */
   async manage<Op extends keyof ManagerOperations>(
     operation: Op,
     args: Args<Op>,
+    { mayRestart = false } = {},
   ): Promise<{ link: Link; result: Result<Op> }> {
     const makesKey = operation === 'generate' || operation === 'importKey';
     const timeout = this.options.timeout * (makesKey || operation === 'list' ? LONG_TIMEOUTS : 1);
     for (let last = makesKey; ; last = true) {
-      while (this.holding) await this.changed();
+      while (this.holding) await once(this, 'change');
       this.breaker.check(operation, args);
       const { link } = this;
       if (!link) throw this.refusal;
@@ -145,9 +143,11 @@ export class Supervisor {
         this.breaker.succeeded(operation, args, link);
         return { link, result };
       } catch (error) {
-        const { kind, message } = (error as Fault).data;
+        const { kind, message, restartMayCure } = (error as Fault).data;
         if (kind === 'refused') {
           this.breaker.answered(operation, args);
+          if (mayRestart && restartMayCure && performance.now() >= this.noRestartUntil)
+            return this.afterRestart(message, () => this.manage(operation, args));
           throw new Refusal((error as Fault).data);
         }
         // The breaker spaces out a task's attempts, so the next link need not wait as well.
@@ -158,24 +158,25 @@ export class Supervisor {
     }
   }
 
-  async close(patience: number): Promise<void> {
+  async close(timeout: number): Promise<void> {
     const connecting = !this.link;
     this.closing.abort();
     this.enter('closed', 'Keyturn is stopping');
     // A connection that hangs is not waited out: the host's end fails it.
-    if (connecting) await this.host?.stop(CONNECT_GRACE_MS);
+    if (connecting) await this.host?.stop(LOGIN_WAIT_MS);
     await this.connecting;
-    await this.host?.stop(patience);
+    await this.host?.stop(timeout);
   }
 
-  private changed(): Promise<void> {
-    return new Promise((resolve) => {
-      const once = (): void => {
-        this.listeners.delete(once);
-        resolve();
-      };
-      this.listeners.add(once);
-    });
+  /** A restart holds up signing, so after one that did not help there is none for a while. */
+  private async afterRestart<T>(cause: string, work: () => Promise<T>): Promise<T> {
+    this.noRestartUntil = performance.now() + RESTART_PAUSE_MS;
+    if (this.link)
+      this.lose(this.link, `${cause}; restarting the module to free the keys that it holds`, true);
+    await Promise.race([this.connecting, sleep(this.connectTimeout, undefined, { ref: false })]);
+    const result = await work();
+    this.noRestartUntil = 0;
+    return result;
   }
 
   private enter(state: HsmState, reason: string, link?: Link): void {
@@ -202,7 +203,7 @@ export class Supervisor {
     else if (news && reason === NO_ANSWER_YET) this.log.info('hsm.starting', { message: reason });
     else if (news && !link)
       this.log[state === 'recovering' ? 'warn' : 'error'](`hsm.${state}`, { message: reason });
-    for (const listener of [...this.listeners]) listener();
+    this.emit('change');
   }
 
   private ping(link: Link): void {

@@ -3,10 +3,9 @@ import pkcs11js from 'pkcs11js';
 import { ALGORITHM_NAMES, ALGORITHMS, type Algorithm } from '../../core/keys/algorithms.js';
 import { Fault, type ConnectArgs, type TokenInfo } from '../protocol.js';
 import { returnValueOf } from './faults.js';
-import { shareLogin } from './quirks.js';
 import { canShare } from './library.js';
 import { SCHEMES, numberOf, signingMechanisms, type Mechanism } from './mechanisms.js';
-import { selectToken, type Place } from './module.js';
+import { selectToken, type TokenInSlot } from './module.js';
 import { logIn, type Login } from './pin.js';
 
 // The bindings have no names for session states.
@@ -14,7 +13,7 @@ const CKS_RO_USER_FUNCTIONS = 1;
 const CKS_RW_USER_FUNCTIONS = 3;
 
 /** Some devices refuse read-only sessions, and a write-protected one refuses the other kind. */
-export function openSession({ slot, token }: Place): graphene.Session {
+export function openSession({ slot, token }: TokenInSlot): graphene.Session {
   const open = (flags: number): graphene.Session =>
     // eslint-disable-next-line @typescript-eslint/no-unsafe-enum-assignment -- graphene types these bits as an enum
     slot.open(pkcs11js.CKF_SERIAL_SESSION | flags);
@@ -39,13 +38,13 @@ export class Connection {
   readonly handles: Buffer[];
   readonly login: Login | undefined;
   private readonly mechanisms: number[];
-  private readonly place: Place;
+  private readonly target: TokenInSlot;
 
   constructor(module: graphene.Module, args: ConnectArgs) {
-    this.place = selectToken(module, args.uri.attributes);
-    const { slot, token } = this.place;
+    this.target = selectToken(module, args.uri.attributes);
+    const { slot, token } = this.target;
     this.mechanisms = module.lib.C_GetMechanismList(slot.handle);
-    const first = openSession(this.place);
+    const first = openSession(this.target);
     this.login = this.needsLogin ? logIn(first, token, args) : undefined;
     this.session = this.reopenIfReadOnly(first);
     this.handles = [this.session.handle];
@@ -59,11 +58,11 @@ export class Connection {
   }
 
   get needsLogin(): boolean {
-    return (this.place.token.flags & pkcs11js.CKF_LOGIN_REQUIRED) !== 0;
+    return (this.target.token.flags & pkcs11js.CKF_LOGIN_REQUIRED) !== 0;
   }
 
   get info(): TokenInfo {
-    const { slot, token } = this.place;
+    const { slot, token } = this.target;
     const { libraryDescription, libraryVersion } = slot.module;
     const limit = sessionLimit(token);
     return {
@@ -91,7 +90,7 @@ export class Connection {
 
   close(): void {
     try {
-      this.place.slot.closeAll();
+      this.target.slot.closeAll();
     } catch {
       // They are already gone.
     }
@@ -105,10 +104,9 @@ export class Connection {
 
   /** Undefined if the token has none left: not every token states its limit. */
   private openAnother(): graphene.Session | undefined {
-    const { login } = this;
     try {
-      const session = openSession(this.place);
-      if (login) shareLogin(() => login.repeatOn(session));
+      const session = openSession(this.target);
+      this.login?.repeatOn(session);
       return session;
     } catch (error) {
       if (returnValueOf(error) !== 'CKR_SESSION_COUNT') throw error;

@@ -9,7 +9,7 @@ import { isExposed, readFlag, readName, readPublicKey } from './attributes.js';
 import type { Connection } from './connection.js';
 import { destroyHalves, discard } from './destroy.js';
 import { describe, refusal, returnValueOf } from './faults.js';
-import { Misfit, mendPoint, publicUse, withCurve, withName, withProtection } from './quirks.js';
+import { UnfitKey, mendPoint, publicUse, withCurve, withName, withProtection } from './quirks.js';
 import { NEWER, SCHEMES, numberOf, signingMechanisms } from './mechanisms.js';
 import { PRIVATE, PUBLIC, attributes, find, objectAt, templateOf } from './objects.js';
 
@@ -65,7 +65,7 @@ function generatePair(
   } catch (error) {
     if (DECLINED.test(returnValueOf(error) ?? '') || !discard(connection, order)) throw error;
     const needs = 'the right to store a key with its CKA_ID and label';
-    throw new Misfit('leftover', refusal(`the token answered ${describe(error)}`, 'unavailable', needs));
+    throw new UnfitKey('leftover', refusal(`the token answered ${describe(error)}`, 'unavailable', needs));
   }
 }
 
@@ -80,14 +80,14 @@ function accept(connection: Connection, order: Order, name: ObjectName, pair: Pa
   const isText = label === name.objectLabel || (printable(label) === label && !label.includes('\ufffd'));
   if (given.objectId !== name.objectId || !answersTo(order, given) || !isText) {
     const detail = "it chose its own CKA_ID or label; make the key with the vendor's tool and adopt it";
-    throw new Misfit('name', cannot(order, detail, 'to keep the CKA_ID that it is given'));
+    throw new UnfitKey('name', cannot(order, detail, 'to keep the CKA_ID that it is given'));
   }
   if (
     readFlag(pair.privateKey, pkcs11js.CKA_SIGN) === false ||
     find(connection, PRIVATE, given).length === 0
   ) {
     const needs = 'to make a private key that may sign, and that a search finds';
-    throw new Misfit('kind', cannot(order, 'it does not show what it made as a signing key', needs));
+    throw new UnfitKey('kind', cannot(order, 'it does not show what it made as a signing key', needs));
   }
   const publicKey = readPublicKey(pair.publicKey, keyTypeFor(order.algorithm));
   if (!publicKey) throw cannot(order, 'it does not show the public key', 'to let a public key be read');

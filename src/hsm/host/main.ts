@@ -1,12 +1,13 @@
-// The host process: the only one that loads the PKCS#11 module. This thread never calls the module, so it can end
-// the process even while every other thread hangs.
+// The host process: the only one that loads the PKCS#11 module and reads the PIN file. It answers its parent alone,
+// opens no port and no database, and imports only hsm and core.
+// This thread never calls the module, so it can end the process even while every other thread hangs.
 import { availableParallelism } from 'node:os';
 import type { Worker } from 'node:worker_threads';
 import { FIRST_FD } from '../protocol.js';
 import { die, startThread } from './threads.js';
 
 /** Lets a login under way finish: SoftHSM rewrites the token's file in place. */
-const GRACE_MS = 500;
+const LOGIN_WAIT_MS = 500;
 const MOST_SESSIONS_A_THREAD = 16;
 
 // A signal to the whole process group must not take the token from a parent that is finishing its calls.
@@ -30,4 +31,4 @@ process.stdin
       thread.postMessage(FIRST_FD + session);
     }
   })
-  .on('close', () => setTimeout(die, GRACE_MS));
+  .on('close', () => setTimeout(die, LOGIN_WAIT_MS));

@@ -36,13 +36,13 @@ export function loadModule(parameters: string | undefined): graphene.Module {
   return module;
 }
 
-export interface Place {
+export interface TokenInSlot {
   slot: graphene.Slot;
   token: graphene.Token;
 }
 
 /** Every token that answers. One broken reader must not hide the others. */
-export function tokensOf(module: graphene.Module): Place[] {
+export function tokensOf(module: graphene.Module): TokenInSlot[] {
   const slots = module.getSlots(true);
   return Array.from({ length: slots.length }, (_, index) => {
     try {
@@ -54,11 +54,11 @@ export function tokensOf(module: graphene.Module): Place[] {
   }).flat();
 }
 
-export function isInitialised({ token }: Place): boolean {
+export function isInitialised({ token }: TokenInSlot): boolean {
   return (token.flags & pkcs11js.CKF_TOKEN_INITIALIZED) !== 0;
 }
 
-function matches({ slot, token }: Place, wanted: Pkcs11Uri['attributes']): boolean {
+function matches({ slot, token }: TokenInSlot, wanted: Pkcs11Uri['attributes']): boolean {
   const { manufacturerID, libraryDescription, libraryVersion } = slot.module;
   const text = (actual: string) => (value: string) => sameText(value, actual);
   const tests: Record<TokenAttribute, (value: string) => boolean> = {
@@ -79,9 +79,9 @@ function matches({ slot, token }: Place, wanted: Pkcs11Uri['attributes']): boole
   return TOKEN_ATTRIBUTES.every((name) => wanted[name] === undefined || tests[name](wanted[name]));
 }
 
-export function selectToken(module: graphene.Module, wanted: Pkcs11Uri['attributes']): Place {
+export function selectToken(module: graphene.Module, wanted: Pkcs11Uri['attributes']): TokenInSlot {
   const all = tokensOf(module).filter(isInitialised);
-  const [first, ...more] = all.filter((place) => matches(place, wanted));
+  const [first, ...more] = all.filter((each) => matches(each, wanted));
   if (first && more.length === 0) return first;
   if (first) {
     const names = [first, ...more].map(

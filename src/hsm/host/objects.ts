@@ -7,7 +7,7 @@ import { Fault, type Binding, type HsmKey, type ObjectName, type PairSummary } f
 import { readName, readNumber, readType } from './attributes.js';
 import type { Connection } from './connection.js';
 import { describe, refusal, returnValueOf } from './faults.js';
-import { MECHANISM_REFUSED, withManner } from './quirks.js';
+import { MECHANISM_REFUSED, withSignMode } from './quirks.js';
 import { SCHEMES, signingMechanisms } from './mechanisms.js';
 import { MISMATCH, SigningKey } from './signing-key.js';
 
@@ -72,14 +72,14 @@ function prove(connection: Connection, key: HsmKey, object: graphene.SessionObje
   const handle = object.handle.toString('hex');
   const { lib, handle: session } = connection.session;
   try {
-    return withManner(connection, object, key.algorithm, (manner) => {
+    return withSignMode(connection, object, key.algorithm, (mode) => {
       // With its spaces, this can never be part of a JWT.
       const [signer, input] = [
-        new SigningKey({ ...key, ...manner, handle }),
+        new SigningKey({ ...key, ...mode, handle }),
         `keyturn key check ${randomUUID()}`,
       ];
       if (!signer.verifies(input, signer.sign(lib, session, input))) throw MISMATCH;
-      return { ...manner, handle };
+      return { ...mode, handle };
     });
   } catch (error) {
     if (!MECHANISM_REFUSED.test(returnValueOf(error) ?? '')) throw error;

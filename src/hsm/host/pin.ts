@@ -69,17 +69,19 @@ function mayBeRejection(name: string, proven: boolean, flagsBefore: number, flag
 export interface Login {
   /** Of the PIN. */
   fingerprint: string;
-  repeatOn(session: graphene.Session): 'needed' | 'needless';
+  repeatOn(session: graphene.Session): void;
 }
 
+/** The standard shares a login between sessions, but some modules do not. */
+let isLoginShared = false;
+
 /** Only a PIN that the token has just taken is given to it again. */
-function repeat(session: graphene.Session, pin: string): 'needed' | 'needless' {
+function repeat(session: graphene.Session, pin: string): void {
   try {
-    session.login(pin);
-    return 'needed';
+    if (!isLoginShared) session.login(pin);
   } catch (error) {
     if (AWAY.test(returnValueOf(error) ?? '')) throw error;
-    return 'needless';
+    isLoginShared = true;
   }
 }
 

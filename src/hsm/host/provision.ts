@@ -11,7 +11,7 @@ export function provision(module: graphene.Module, label: string, pin: string): 
   const named = (): ReturnType<typeof tokensOf> =>
     tokensOf(module).filter(({ token }) => token.label === label);
   if (named().length === 0) {
-    const blank = tokensOf(module).find((place) => !isInitialised(place));
+    const blank = tokensOf(module).find((each) => !isInitialised(each));
     if (!blank) throw refusal('the module has no free slot');
     // graphene's own initToken throws after it has succeeded.
     module.lib.C_InitToken(
@@ -20,9 +20,9 @@ export function provision(module: graphene.Module, label: string, pin: string): 
       label + ' '.repeat(LABEL_BYTES - Buffer.byteLength(label)),
     );
   }
-  for (const place of named()) {
-    if (place.token.flags & pkcs11js.CKF_USER_PIN_INITIALIZED) continue;
-    const session = openSession(place);
+  for (const each of named()) {
+    if (each.token.flags & pkcs11js.CKF_USER_PIN_INITIALIZED) continue;
+    const session = openSession(each);
     session.login(pin, graphene.UserType.SO);
     session.initPin(pin);
     session.close();

@@ -10,7 +10,7 @@ import {
   type KeyType,
 } from '../../core/keys/algorithms.js';
 import { asText } from '../generated-names.js';
-import { Fault, type Manner, type ObjectName, type TokenInfo } from '../protocol.js';
+import { Fault, type SignMode, type ObjectName, type TokenInfo } from '../protocol.js';
 import { EDWARDS25519, read } from './attributes.js';
 import { returnValueOf } from './faults.js';
 import { mechanismOf, type Mechanism } from './mechanisms.js';
@@ -23,7 +23,7 @@ interface Token {
 }
 
 /** The token did the work but not as asked, and it has been undone. */
-export class Misfit extends Fault {
+export class UnfitKey extends Fault {
   constructor(
     /** `leftover`: the token reported a failure, and kept the key all the same. */
     readonly what: 'name' | 'kind' | 'leftover',
@@ -33,13 +33,13 @@ export class Misfit extends Fault {
   }
 }
 
-/** A way of asking, and the failures after which it is worth a try: return values, or a Misfit's `what`. */
+/** A way of asking, and the failures after which it is worth a try: return values, or an UnfitKey's `what`. */
 type Way<T> = [way: T, cures: RegExp];
 
 const learnt = new Map<string, number>();
 
 function mayCure([, cures]: Way<unknown>, failure: unknown): boolean {
-  return cures.test(failure instanceof Misfit ? failure.what : (returnValueOf(failure) ?? ''));
+  return cures.test(failure instanceof UnfitKey ? failure.what : (returnValueOf(failure) ?? ''));
 }
 
 function tryWays<T, R>(quirk: string, ways: Way<T>[], work: (way: T) => R): R {
@@ -57,7 +57,7 @@ function tryWays<T, R>(quirk: string, ways: Way<T>[], work: (way: T) => R): R {
     }
   }
   // A key that was made says more than a template that was refused.
-  throw failures.find((failure) => failure instanceof Misfit) ?? failures[0];
+  throw failures.find((failure) => failure instanceof UnfitKey) ?? failures[0];
 }
 
 const TEMPLATE = /^CKR_(ATTRIBUTE|TEMPLATE)_/;
@@ -181,14 +181,14 @@ function allowedMechanisms(key: graphene.SessionObject): string {
 }
 
 /**
- * Runs `work` with a manner of signing. A digest comes first, since it keeps the claims off the device. Keys that allow
+ * Runs `work` with a mode of signing. A digest comes first, since it keeps the claims off the device. Keys that allow
  * the same mechanisms share an answer. A mechanism that the token does not list is still tried, last.
  */
-export function withManner<R>(
+export function withSignMode<R>(
   token: Token,
   key: graphene.SessionObject,
   name: AlgorithmName,
-  work: (manner: Manner) => R,
+  work: (mode: SignMode) => R,
 ): R {
   const algorithm = ALGORITHMS[name];
   const unlisted = (hashing: boolean): number => Number(!token.lists(mechanismOf(algorithm, hashing)));
@@ -210,10 +210,4 @@ export function withManner<R>(
 export function holdsKeys(token: Token, returnValue: string | undefined, destroying: boolean): boolean {
   if (destroying) return returnValue === 'CKR_FUNCTION_FAILED';
   return returnValue === 'CKR_GENERAL_ERROR' && isTpm(token);
-}
-
-/** Has a further session logged in. The standard shares a login between sessions, but some modules do not. */
-export function shareLogin(logIn: () => 'needed' | 'needless'): void {
-  if (learnt.has('shared login')) return;
-  if (logIn() === 'needless') learnt.set('shared login', 1);
 }

@@ -4,7 +4,7 @@ import type { Frame, FrameResult, Reply } from '../protocol.js';
 import { faultOf } from './faults.js';
 import { lib } from './library.js';
 import { LineReader, writeLine } from './lines.js';
-import { Run } from './signer.js';
+import { FrameRun } from './signer.js';
 import { startThread } from './threads.js';
 
 /**
@@ -15,7 +15,7 @@ const SLOW_INIT = { milliseconds: 0.25, times: 16 };
 let slowInits = 0;
 
 async function sign(frame: Frame): Promise<FrameResult> {
-  const run = new Run(frame);
+  const run = new FrameRun(frame);
   try {
     for (let job; (job = run.next());) {
       const [key, input] = job;

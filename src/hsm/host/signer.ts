@@ -38,8 +38,8 @@ function explained(error: unknown): unknown {
  * key, so each is checked. Checking ECDSA costs more than signing, so a key's last signature vouches for those before
  * it: a wrong key, or any fault that lasts, still lets none out.
  */
-function countSound(jobs: Job[], signatures: string[], verifyAll: boolean): number {
-  const isSound = (index: number): boolean => {
+function countVerified(jobs: Job[], signatures: string[], verifyAll: boolean): number {
+  const verifies = (index: number): boolean => {
     const [key, input] = jobs[index] as Job;
     return key.verifies(input, signatures[index] as string);
   };
@@ -47,14 +47,15 @@ function countSound(jobs: Job[], signatures: string[], verifyAll: boolean): numb
   for (let index = signatures.length - 1; index >= 0; index--) {
     const [key] = jobs[index] as Job;
     if (vouched.has(key)) continue;
-    if (!isSound(index)) return signatures.findIndex((_, earlier) => earlier === index || !isSound(earlier));
+    if (!verifies(index))
+      return signatures.findIndex((_, earlier) => earlier === index || !verifies(earlier));
     if (key.algorithm.scheme === 'ecdsa' && !verifyAll) vouched.add(key);
   }
   return signatures.length;
 }
 
 /** The signing of one frame. */
-export class Run {
+export class FrameRun {
   readonly session: Buffer;
   readonly signatures: string[] = [];
   private readonly started = performance.now();
@@ -77,16 +78,20 @@ export class Run {
     const { jobs, signatures } = this;
     let fault = error === undefined ? undefined : faultOf(explained(error));
     // After a fault the last signature vouches for nothing.
-    const sound = countSound(jobs, signatures, this.frame.verifyAll || fault !== undefined);
-    if (sound < signatures.length) fault = MISMATCH.data;
-    return { signatures: signatures.slice(0, sound), milliseconds: performance.now() - this.started, fault };
+    const verified = countVerified(jobs, signatures, this.frame.verifyAll || fault !== undefined);
+    if (verified < signatures.length) fault = MISMATCH.data;
+    return {
+      signatures: signatures.slice(0, verified),
+      milliseconds: performance.now() - this.started,
+      fault,
+    };
   }
 }
 
 export const signerOperations: SignerOperations = {
   ready: () => null,
   sign(frame) {
-    const run = new Run(frame);
+    const run = new FrameRun(frame);
     try {
       for (let job; (job = run.next());) run.signatures.push(job[0].sign(lib, run.session, job[1]));
       return run.result();
