@@ -1,3 +1,5 @@
+// The REST answers, and the rules that read them, for the console and the command line. This folder does no I/O, since
+// it also runs in browsers. It imports core, and only types from the generated code, so that neither has to load that.
 import type { Jwk } from '../core/keys/jwk.js';
 import type * as audit from '../gen/keyturn/v1/audit_pb.js';
 import type * as client from '../gen/keyturn/v1/client_pb.js';
@@ -7,8 +9,6 @@ import type * as ledger from '../gen/keyturn/v1/ledger_pb.js';
 import type * as key from '../gen/keyturn/v1/signing_key_pb.js';
 import type * as status from '../gen/keyturn/v1/status_pb.js';
 import type { RestJson } from './rest-json.js';
-
-// The REST answers, for the console and the command line. Types alone, so that neither loads the generated code.
 
 export type { Jwk };
 export type Key = Omit<RestJson<key.SigningKey, key.SigningKeyJson>, 'public_key'> & { public_key: Jwk };

@@ -1,4 +1,6 @@
 #!/usr/bin/env node
+// The `keyturn` command. The files here turn flags into settings, and run the server or work on its database and token.
+// Those in remote/ call a running server over REST. It may import every folder of the server, and none imports it.
 import { createRequire } from 'node:module';
 import { Command, CommanderError } from 'commander';
 import { messageOf } from '../core/errors.js';

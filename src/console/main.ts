@@ -1,3 +1,5 @@
+// The operator's web console, which the build bundles for the browser. It reaches Keyturn through the REST API alone,
+// with the credential of whoever has signed in. It imports only api and core, and nothing of Node's.
 import { Api } from './api.js';
 import { Shell } from './shell.js';
 import { showSignIn } from './sign-in.js';

@@ -1,3 +1,5 @@
+// `keyturn/oidc-provider`: makes an OpenID provider whose signing keys are a Keyturn key set, and follows that set's
+// rotations. It runs in the user's process, and of Keyturn it imports only the client.
 import { randomUUID } from 'node:crypto';
 import {
   Provider,
@@ -8,7 +10,7 @@ import {
 import { checkNoOthers, invalid } from '../client/checks.js';
 import type { Jwk, KeyturnClient } from '../client/index.js';
 import { follow } from './follower.js';
-import { MovingKey } from './moving-key.js';
+import { KeySlot } from './key-slot.js';
 
 export interface KeyturnOptions {
   /** Its credential has the `sign` scope. */
@@ -53,14 +55,14 @@ export async function createProvider(
   let started = false;
   // The last signer stands after its revocation, until another key takes over.
   const verifies = (kid: string): boolean => !started || jwks.value.keys.some((key) => key.kid === kid);
-  const verifyingKey = (_: unknown, index: number): MovingKey => {
+  const verifyingKey = (_: unknown, index: number): KeySlot => {
     const unused = randomUUID();
     const current = (): Jwk =>
       (started ? jwks.value.keys[index] : undefined) ?? { ...signer.value.publicKey, kid: unused };
-    return new MovingKey(current, verifies, sign);
+    return new KeySlot(current, verifies, sign);
   };
   const keys = [
-    new MovingKey(() => signer.value.publicKey, verifies, sign),
+    new KeySlot(() => signer.value.publicKey, verifies, sign),
     ...Array.from({ length: VERIFYING_KEYS }, verifyingKey),
   ];
 

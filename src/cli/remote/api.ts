@@ -4,7 +4,7 @@ import { MAX_PER_PAGE, MAX_REQUEST_BYTES } from '../../core/limits.js';
 import { ExitError, usage } from '../exit.js';
 import { warn } from '../terminal.js';
 import type { Connection, Credential } from './connection.js';
-import { exchange, type HttpAnswer, type HttpRequest } from './exchange.js';
+import { sendRequest, type HttpAnswer, type HttpRequest } from './http.js';
 
 export type Query = Record<string, string | number | undefined>;
 
@@ -113,7 +113,7 @@ export class Api {
     // The server would close the connection before the body is sent, and its refusal would be lost.
     if (Buffer.byteLength(request.body ?? '') > MAX_REQUEST_BYTES)
       throw usage('the request is larger than 4 MiB');
-    const answer = await exchange(this.connection, request);
+    const answer = await sendRequest(this.connection, request);
     const warnings = answer.headers['keyturn-warning'] ?? [];
     for (const warning of [warnings].flat().flatMap((joined) => joined.split(' | '))) {
       if (!this.warned.has(warning)) warn(warning);

@@ -4,7 +4,7 @@ import type { Answer, Api } from './api.js';
 import { remoteCommand, result, textFlag, type Definition, type Result } from './command.js';
 import { details } from './format.js';
 import { findKey } from './key-lookup.js';
-import { nextEvent, outlookOf } from './key-outlook.js';
+import { nextEvent, scheduleOf } from './key-schedule.js';
 
 export const algorithmFlag = (): Option =>
   textFlag('--algorithm <name>', "such as ES256 (default: the set's)");
@@ -14,9 +14,9 @@ export const kidFlag = (): Option =>
 export function showKey(api: Api, answer: Answer<Key>): Result {
   return result(answer, async (key) => {
     // The change has been made, so a failure to look ahead must not read as its failure.
-    const outlook = await outlookOf(api, key.key_set).catch(() => undefined);
+    const schedule = await scheduleOf(api, key.key_set).catch(() => undefined);
     const { id, kid, key_set, state, public_key, ...rest } = key;
-    const next = outlook && nextEvent(key, outlook);
+    const next = schedule && nextEvent(key, schedule);
     return details({
       id,
       kid,

@@ -21,7 +21,7 @@ import {
 import { showTime, table } from './format.js';
 import { algorithmFlag, keyCommand, kidFlag, showKey } from './key-command.js';
 import { KEYS } from './key-lookup.js';
-import { activationRisk, nextEvent, outlookOf, revocationRisk } from './key-outlook.js';
+import { activationRisk, nextEvent, scheduleOf, revocationRisk } from './key-schedule.js';
 import { pemCommands } from './pem-commands.js';
 
 interface KeyFlags {
@@ -55,13 +55,13 @@ function listCommand(): Command {
     run(api, { keySet = DEFAULT_SET, kid, state, ...paging }) {
       const query = { key_set: keySet, 'filter[kid]': kid, 'filter[state]': state };
       return listPage<Key>(api, KEYS, paging, query, async (keys) => {
-        const outlook = await outlookOf(api, keySet);
+        const schedule = await scheduleOf(api, keySet);
         const rows = keys.map((key) => [
           key.kid,
           key.public_key.alg,
           { text: key.state, style: STYLES[key.state] },
           showTime(key.created_at),
-          nextEvent(key, outlook),
+          nextEvent(key, schedule),
         ]);
         return table(['KID', 'ALG', 'STATE', 'CREATED', 'NEXT'], rows);
       });

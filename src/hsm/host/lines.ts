@@ -13,7 +13,6 @@ function transfer(call: () => number): number {
   }
 }
 
-/** Each read gives the lines that it completed, or undefined once the peer has closed. */
 export class LineReader {
   private readonly buffer = Buffer.allocUnsafe(64 * 1024);
   private readonly decoder = new StringDecoder();
@@ -25,10 +24,13 @@ export class LineReader {
     return this.partial !== '';
   }
 
-  read(): string[] | undefined {
-    return this.split(transfer(() => readSync(this.fd, this.buffer, 0, this.buffer.length, null)));
+  /** Blocks for each line, and ends when the peer closes. */
+  *blocking(): Generator<string> {
+    const next = (): number => readSync(this.fd, this.buffer, 0, this.buffer.length, null);
+    for (let lines; (lines = this.split(transfer(next)));) yield* lines;
   }
 
+  /** Gives the lines that this read completed, or undefined once the peer has closed. */
   readOnPool(): Promise<string[] | undefined> {
     return new Promise((resolve) => {
       read(this.fd, this.buffer, 0, this.buffer.length, null, (error, size) => {
@@ -44,12 +46,6 @@ export class LineReader {
     this.partial = lines.pop() ?? '';
     return lines;
   }
-}
-
-/** Blocks for each line, and ends when the peer closes. */
-export function* readLines(fd: number): Generator<string> {
-  const reader = new LineReader(fd);
-  for (let lines; (lines = reader.read());) yield* lines;
 }
 
 /** Returns false if the peer is gone. */

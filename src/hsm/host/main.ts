@@ -1,5 +1,5 @@
 // The host process: the only one that loads the PKCS#11 module and reads the PIN file. It answers its parent alone,
-// opens no port and no database, and imports only hsm and core.
+// knows no caller and no database, and imports only hsm and core.
 // This thread never calls the module, so it can end the process even while every other thread hangs.
 import { availableParallelism } from 'node:os';
 import type { Worker } from 'node:worker_threads';

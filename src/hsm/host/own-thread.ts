@@ -3,7 +3,7 @@ import { parentPort } from 'node:worker_threads';
 import { addonMissing, isAddonMissing } from '../../core/errors.js';
 import { FIRST_FD, Fault, type Operation, type Reply } from '../protocol.js';
 import { faultOf } from './faults.js';
-import { readLines, writeLine } from './lines.js';
+import { LineReader, writeLine } from './lines.js';
 
 // The addon comes first and alone: Node 20 makes its failure inside another import an unhandled rejection too.
 const addon = await import('pkcs11js').catch((error: unknown) => {
@@ -18,7 +18,7 @@ const operations = { ...signer?.signerOperations, ...manager?.managerOperations 
   (args: unknown) => unknown
 >;
 
-for (const line of readLines(fd)) {
+for (const line of new LineReader(fd).blocking()) {
   const [operation, args] = JSON.parse(line) as [Operation, unknown];
   let reply: Reply;
   try {

@@ -7,14 +7,14 @@ import { keysIn } from './key-lookup.js';
 
 // What will happen to a key, in words. The times are the server's.
 
-export interface Outlook {
+export interface Schedule {
   now: number;
   set: KeySet;
   /** Oldest first. */
   pending: Key[];
 }
 
-export async function outlookOf(api: Api, keySet: string): Promise<Outlook> {
+export async function scheduleOf(api: Api, keySet: string): Promise<Schedule> {
   const [now, { body: set }, pending] = await Promise.all([
     api.now(),
     api.get<KeySet>(adminPath('key-sets', keySet)),
@@ -28,7 +28,7 @@ function notReadyUntil({ ready_at: readyAt }: Key, now: number): string | undefi
   return readyAt !== undefined && Date.parse(readyAt) > now ? showWhen(readyAt, now) : undefined;
 }
 
-export function nextEvent(key: Key, { now, set, pending }: Outlook): string {
+export function nextEvent(key: Key, { now, set, pending }: Schedule): string {
   const planned = (event: string, time: string | number): string =>
     `${event}${new Date(time).getTime() > now ? '' : ': due'} ${showWhen(time, now)}`;
   if (key.state === 'PENDING') {
@@ -67,7 +67,7 @@ export async function revocationRisk(api: Api, key: Key, replace: boolean): Prom
   if (key.state === 'PENDING') return `${start} It has signed nothing.`;
   if (key.state !== 'ACTIVE') return key.state === 'RETIRED' ? `${start} ${rejected}` : undefined;
   if (!replace) return `${start} ${rejected} No key takes over at once, so the set stops signing.`;
-  const { now, set, pending } = await outlookOf(api, key.key_set);
+  const { now, set, pending } = await scheduleOf(api, key.key_set);
   const heir = heirOf(set, pending);
   if (!heir && waitsForCertificate(set))
     return `${start} ${rejected} No pending key has a certificate, so the set stops signing.`;

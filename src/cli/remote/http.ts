@@ -41,7 +41,7 @@ function explain(error: unknown): string {
 }
 
 /** One request on a connection of its own. It is never repeated and follows no redirect. */
-export async function exchange(
+export async function sendRequest(
   { name, options, timeout }: Connection,
   { method, path, headers, body }: HttpRequest,
 ): Promise<HttpAnswer> {

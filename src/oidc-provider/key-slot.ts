@@ -3,7 +3,7 @@ import { ExternalSigningKey } from 'oidc-provider';
 import type { Jwk } from '../client/index.js';
 
 /** A place in the provider's key store, which is fixed at its start. Each look shows the key that is there now. */
-export class MovingKey extends ExternalSigningKey {
+export class KeySlot extends ExternalSigningKey {
   readonly #current: () => Jwk;
   readonly #verifies: (kid: string) => boolean;
   readonly #sign: (data: Uint8Array) => Promise<Uint8Array>;
