@@ -22,14 +22,14 @@ export interface HsmKey extends ObjectName {
 }
 
 /** How a key is asked for a signature. */
-export interface Manner {
+export interface SignMode {
   /** The token gets the whole input, and not its digest. */
   hashing: boolean;
   /** The buffer for the signature has no room to spare. */
   exactOutput: boolean;
 }
 
-export interface Binding extends Manner {
+export interface Binding extends SignMode {
   handle: string;
 }
 
@@ -97,8 +97,9 @@ export interface Frame {
   session: string;
   verifyAll: boolean;
   keys: BoundKey[];
-  /** An index into `keys`, and what to sign, with a character for each byte. */
-  jobs: [number, string][];
+  /** For each job, its place in `keys`, and what to sign, with a character for each byte. */
+  keyIndexes: number[];
+  inputs: string[];
 }
 
 export interface FrameResult {
