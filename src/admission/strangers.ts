@@ -4,17 +4,19 @@ import type { Readable } from 'node:stream';
 // memory each can take at worst. When the budget is spent, connections are closed: an honest one holds little and not
 // for long, so it is the last to go.
 
-const BUDGET_BYTES = 96 * 1024 * 1024;
+export const BUDGET_BYTES = 96 * 1024 * 1024;
 /** Of one connection's requests. It may hold more while the budget lasts. */
-const ALLOWANCE_BYTES = 64 * 1024;
+export const ALLOWANCE_BYTES = 128 * 1024;
+const GARBAGE_MS = 5000;
 
 /** What one request holds while its caller is unknown. */
 export class Hold {
-  bytes = 0;
   isReleased = false;
+  private bytes = 0;
 
   constructor(
     private readonly peer: Peer,
+    /** Ends this request alone. */
     readonly reset: () => void,
   ) {}
 
@@ -50,6 +52,7 @@ export class Peer {
   pausable: Readable | undefined;
   readonly holds = new Set<Hold>();
   private ownBytes = 0;
+  private mostRequestBytes = 0;
   private state: 'unknown' | 'trusted' | 'closed' = 'unknown';
 
   constructor(
@@ -57,21 +60,17 @@ export class Peer {
     public destroy: () => void,
   ) {}
 
-  /** For a new request. `reset` ends it alone. */
-  hold(reset: () => void): Hold {
-    return new Hold(this, reset);
-  }
-
   /** By how much the connection itself, and its requests, have grown. */
   change(own: number, requests = 0): void {
     this.ownBytes += own;
     this.requestBytes += requests;
+    this.mostRequestBytes = Math.max(this.mostRequestBytes, this.requestBytes);
+    if (this.state === 'closed' && requests > 0) this.strangers.pauseForTurn();
     const before = this.bytes;
     if (this.state === 'unknown') this.bytes = this.ownBytes + this.requestBytes;
     // A client's connection has room for a health watch.
     else this.bytes = this.state === 'trusted' ? Math.max(0, this.requestBytes - ALLOWANCE_BYTES) : 0;
     this.strangers.count(this, this.bytes - before);
-    if (this.state === 'closed' && requests > 0) this.strangers.countLeaving(requests);
   }
 
   trust(): void {
@@ -81,6 +80,8 @@ export class Peer {
   }
 
   close(): void {
+    if (this.state === 'unknown' && this.mostRequestBytes > ALLOWANCE_BYTES)
+      this.strangers.countGarbage(this.mostRequestBytes);
     this.state = 'closed';
     this.change(0);
   }
@@ -103,8 +104,7 @@ export class Peer {
 export class Strangers {
   private readonly peers = new Set<Peer>();
   private held = 0;
-  /** Of those shed in this turn of the event loop. Node frees it only when the turn ends. */
-  private leaving = 0;
+  private garbage = 0;
   private paused: Readable[] | undefined;
 
   constructor(private readonly onShed: () => void) {}
@@ -113,7 +113,7 @@ export class Strangers {
     if (peer.bytes > 0) this.peers.add(peer);
     else this.peers.delete(peer);
     this.held += growth;
-    if (growth <= 0 || this.held + this.leaving <= BUDGET_BYTES) return;
+    if (growth <= 0 || this.held + this.garbage <= BUDGET_BYTES) return;
     if (peer.requestBytes > ALLOWANCE_BYTES) this.shed(peer);
     if (this.held <= BUDGET_BYTES) return;
     const now = performance.now();
@@ -123,24 +123,26 @@ export class Strangers {
       if (this.held > 0.875 * BUDGET_BYTES) this.shed(costliest);
   }
 
-  /** Once much is on its way out, nothing more is read from strangers until that is gone. */
-  countLeaving(bytes: number): void {
-    if (this.leaving === 0) setImmediate(() => this.endTurn());
-    this.leaving += bytes;
-    if (this.leaving < BUDGET_BYTES / 2 || this.paused) return;
+  /** Memory is not free as soon as its connection closes, and a flood would take it again at once. */
+  countGarbage(bytes: number): void {
+    if (this.garbage === 0) setTimeout(() => (this.garbage = 0), GARBAGE_MS).unref();
+    this.garbage += bytes;
+  }
+
+  /** Requests still come from a connection that was closed. No more are read until the event loop has let those go. */
+  pauseForTurn(): void {
+    if (this.paused) return;
     this.paused = [...this.peers].flatMap(({ pausable }) =>
       pausable?.readableFlowing ? pausable.pause() : [],
     );
+    setImmediate(() => {
+      for (const socket of this.paused ?? []) socket.resume();
+      this.paused = undefined;
+    });
   }
 
   private shed(peer: Peer): void {
-    this.countLeaving(peer.bytes);
     peer.shed();
     this.onShed();
-  }
-
-  private endTurn(): void {
-    for (const socket of this.paused ?? []) socket.resume();
-    [this.leaving, this.paused] = [0, undefined];
   }
 }

@@ -37,7 +37,10 @@ interface Streams {
 function streams({ headers, count = 1000, flags = 0, repeats = 0, body }: Streams, start = Buffer.of()) {
   const all = Object.entries({ ':scheme': 'http', ':authority': 'a', ...headers });
   const first = all.flatMap(([name, value]) => [Buffer.of(0x40), literal(name), literal(value)]);
-  const again = Buffer.from([...all.map((_, at) => 128 + 61 + all.length - at), ...Array(repeats).fill(128 + 62)]);
+  const again = Buffer.from([
+    ...all.map((_, at) => 128 + 61 + all.length - at),
+    ...Array(repeats).fill(128 + 62),
+  ]);
   const frames = Array.from({ length: count }, (_, index) => [
     frame(HEADERS, END_HEADERS | flags, 2 * index + 1, index === 0 ? Buffer.concat(first) : again),
     body?.(2 * index + 1) ?? Buffer.of(),
@@ -65,6 +68,8 @@ export interface Flood {
   listener: 'http' | 'grpc' | 'public';
   connections: number;
   bytes: Buffer;
+  /** So many of them are sent ahead, as a connection's first bytes take a way of their own. */
+  ahead?: number;
 }
 
 const flood = (listener: Flood['listener'], bytes: Buffer | string, connections = 700): Flood => ({
@@ -85,31 +90,52 @@ export const FLOODS = {
     'grpc',
     streams({ headers: { ...GET_JWKS, pad: 'x'.repeat(3500) }, repeats: 16 }),
   ),
-  'bodies of single bytes': flood('http', streams({ headers: get(JWKS), count: 4, body: drip }, NO_WINDOW), 300),
-  'health watches': flood('grpc', streams({ headers: grpc('/grpc.health.v1.Health/Watch'), body: emptyMessage })),
+  'bodies of single bytes': flood(
+    'http',
+    streams({ headers: get(JWKS), count: 4, body: drip }, NO_WINDOW),
+    300,
+  ),
+  'health watches': flood(
+    'grpc',
+    streams({ headers: grpc('/grpc.health.v1.Health/Watch'), body: emptyMessage }),
+  ),
   'answers that are never read': flood('grpc', streams({ headers: GET_JWKS, body: emptyMessage }, NO_WINDOW)),
-  'scrapes that are never read': flood('http', streams({ headers: get('/metrics'), flags: END_STREAM }, NO_WINDOW)),
+  'scrapes that are never read': flood(
+    'http',
+    streams({ headers: get('/metrics'), flags: END_STREAM }, NO_WINDOW),
+  ),
   'pipelined requests': flood('public', `GET ${JWKS} HTTP/1.1\r\nHost:a\r\n\r\n`.repeat(1500)),
+  'pipelined requests after a first one': {
+    ...flood('public', `GET ${JWKS} HTTP/1.1\r\nHost:a\r\n\r\n`.repeat(1500)),
+    ahead: 47,
+  },
+  'requests that never end, after the preface': {
+    ...flood('public', streams({ headers: get(JWKS) })),
+    ahead: PREFACE.length,
+  },
   'HTTP/2 headers that never end': flood('public', endlessHeaders(), 9000),
   'HTTP/1.1 headers that never end': flood('public', `GET / HTTP/1.1\r\nA: ${'b'.repeat(16_000)}`, 9000),
 };
 
 /** Opens the connections, sends on all at once, and reads nothing. Resolves with what ends them. */
-export async function sendFlood(address: string, { connections, bytes }: Flood, ca?: string) {
+export async function sendFlood(address: string, { connections, bytes, ahead = 0 }: Flood, ca?: string) {
   const [host, port] = address.split(':');
   const sockets: net.Socket[] = [];
   while (sockets.length < connections) {
     const opening = Array.from({ length: 100 }, () => {
       const options = { host, port: Number(port) };
       const socket = ca ? tls.connect({ ...options, ca }) : net.connect(options);
+      socket.write(bytes.subarray(0, ahead));
       sockets.push(socket.on('error', () => undefined));
-      return new Promise((resolve) => socket.on(ca ? 'secureConnect' : 'connect', resolve).on('close', resolve));
+      return new Promise((resolve) =>
+        socket.on(ca ? 'secureConnect' : 'connect', resolve).on('close', resolve),
+      );
     });
     await Promise.all(opening);
     // A thousand at a time, or most would have been closed before they had sent anything.
     if (sockets.length % 1000 === 0 || sockets.length >= connections) {
-      for (const socket of sockets) if (socket.bytesWritten === 0) socket.write(bytes);
       await sleep(100);
+      for (const socket of sockets.slice(-1000)) socket.write(bytes.subarray(ahead));
     }
   }
   return () => sockets.forEach((socket) => socket.destroy());

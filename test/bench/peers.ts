@@ -2,10 +2,13 @@ import { spawn } from 'node:child_process';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { createRemoteJWKSet, jwtVerify } from 'jose';
+import { SigningKeyService } from '../../src/gen/keyturn/v1/signing_key_pb.js';
+import { Store } from '../../src/store/store.js';
 import { onCleanup } from '../support/cleanup.js';
 import { run } from '../support/cli.js';
+import { grpcClient } from '../support/grpc.js';
 import type { Target } from './h2load.js';
-import type { Subject } from './subject.js';
+import type { Subject, Work } from './subject.js';
 
 async function startPeer(name: string, ...args: string[]) {
   const script = join(import.meta.dirname, name);
@@ -27,6 +30,21 @@ export async function emptyGrpc(kind: 'http2' | 'grpc-js'): Promise<Target> {
     headers,
     body: Buffer.alloc(5),
   };
+}
+
+/** Signs with the subject's own key, and takes the same request. */
+export async function bareConnect(subject: Subject, work: Work): Promise<Target> {
+  const { database, token } = subject.server.deployment;
+  const store = await Store.open(database);
+  const { key } = (await store.read((reader) => reader.key('kid', subject.key.kid)))!;
+  await store.close();
+  const peer = await startPeer('bare-connect.mjs', JSON.stringify({ uri: token.uri, env: token.env, key }));
+  const signed = await grpcClient(new URL(peer).host).call(SigningKeyService.method.sign, {
+    claimsJson: '{}',
+  });
+  await subject.server.verify(signed.token);
+  const target = subject.target(work);
+  return { ...target, url: peer + new URL(target.url).pathname };
 }
 
 /** Client-credentials JWTs under an ES256 key in its own memory. */

@@ -38,7 +38,7 @@ async function measure(server: TestServer, flood: Flood, seconds: number, ca?: s
     keepAsking(jwksUrl, { ca, agent: false }, () => over),
   ]);
   await sleep(500);
-  for (const until = Date.now() + 2000 * seconds; Date.now() < until; ) {
+  for (const until = Date.now() + 2000 * seconds; Date.now() < until;) {
     const end = await sendFlood(server.addresses[flood.listener], flood, ca);
     await sleep(500 * seconds);
     end();
@@ -63,7 +63,10 @@ export async function strangers({ seconds, only }: Settings) {
     for (const [title, flood] of Object.entries(FLOODS)) {
       const name = tls.length > 0 ? `${title}, TLS` : title;
       if (!name.match(only)) continue;
-      const options = { args: ['--public-listen', '127.0.0.1:0', ...tls], logFile: join(deployment.directory, 'log') };
+      const options = {
+        args: ['--public-listen', '127.0.0.1:0', ...tls],
+        logFile: join(deployment.directory, 'log'),
+      };
       const server = await new TestServer(deployment, options).listening;
       await sleep(1000);
       rows.push([name, ...(await measure(server, flood, seconds, tls[1] && readFileSync(certFile, 'utf8')))]);

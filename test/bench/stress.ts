@@ -16,7 +16,7 @@ async function onFaultModule(args: string[] = []) {
 }
 
 /** The resident megabytes of the serving process and its host process. */
-function megabytes({ server }: Subject) {
+export function megabytes({ server }: Subject) {
   const { pid } = server.process;
   const children = readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8').trim().split(' ');
   const resident = (id: unknown) =>

@@ -66,9 +66,9 @@ export class Subject {
     };
   }
 
-  static async start(algorithm: string, given?: Deployment, args: string[] = []) {
-    const deployment = given ?? (await deploy());
-    const server = await startServer({ deployment, args, logFile: join(deployment.directory, 'log') });
+  static async start(algorithm: string, given?: Deployment, args: string[] = [], cli?: string) {
+    const deployment = given ?? (await deploy({}, cli));
+    const server = await startServer({ deployment, args, cli, logFile: join(deployment.directory, 'log') });
     while ((await server.rest('GET', '/readyz')).status !== 200) await sleep(50);
     const key = await server.activeKey({ algorithm });
     const { token } = await server.admin('POST', 'clients', {

@@ -1,13 +1,13 @@
 import { Readable } from 'node:stream';
 import { Accounts } from '../../src/admission/account.js';
 import { Call } from '../../src/admission/call.js';
-import { Peer, Strangers } from '../../src/admission/strangers.js';
+import { Hold, Peer, Strangers } from '../../src/admission/strangers.js';
 
 const ignore = () => undefined;
 
 /** A call with an empty body, as a listener would hand it to the gate. */
 export function newCall(headers = {}) {
-  const hold = new Peer(new Strangers(ignore), ignore).hold(ignore);
+  const hold = new Hold(new Peer(new Strangers(ignore), ignore), ignore);
   const body = Object.assign(Readable.from([]), { aborted: false });
   return new Call({ protocol: 'rest', headers, body, hold, subjectAltName: ignore });
 }

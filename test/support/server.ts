@@ -8,7 +8,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { createLocalJWKSet, jwtVerify } from 'jose';
 import { openSoftHsmToken, type SoftHsmToken } from '../../src/hsm/softhsm.js';
 import { onCleanup, tempDir } from './cleanup.js';
-import { CLI, environment, keyturn, type RunOptions } from './cli.js';
+import { CLI, environment, run, type RunOptions } from './cli.js';
 
 /** A token and a database, which outlive the processes that serve them. */
 export interface Deployment {
@@ -43,11 +43,11 @@ export function uriOf({ uri }: SoftHsmToken) {
 }
 
 /** A new SoftHSM token and, unless one is named, a new SQLite database. Its credential can only `admin` as yet. */
-export async function deploy(given: Partial<Deployment> = {}): Promise<Deployment> {
+export async function deploy(given: Partial<Deployment> = {}, cli = CLI): Promise<Deployment> {
   const { directory = tempDir(), database = join(directory, 'keyturn.db') } = given;
   const [token, init] = await Promise.all([
     given.token ?? openSoftHsmToken(directory, 'test'),
-    keyturn(['init', '--database', database]),
+    run(process.execPath, [cli, 'init', '--database', database]),
   ]);
   if (init.code !== 0) throw new Error(init.stderr);
   return { directory, token, database, credential: init.stdout.trim() };

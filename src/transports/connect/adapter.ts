@@ -63,8 +63,7 @@ export class ConnectAdapter {
       if (!isGrpc(request) && request.headers['connect-protocol-version'] === undefined) return undefined;
       refuse(request, response, NO_SUCH_METHOD);
     } else if (request.method !== 'POST') finish(response, 405, { allow: 'POST' });
-    else if (!takes(route.handler, request))
-      finish(response, 415, {});
+    else if (!takes(route.handler, request)) finish(response, 415, {});
     else return this.serve(route.handler, route.rpc, request, response);
     return Promise.resolve();
   }

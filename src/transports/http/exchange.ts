@@ -13,16 +13,6 @@ export type Response = (ServerResponse | Http2ServerResponse) & { hold: Hold };
 
 export const JSON_TYPE = 'application/json';
 
-/** What Node and Keyturn keep for an open request, and for each of its headers beside the text. */
-const REQUEST_BYTES = 8 * 1024;
-const HEADER_BYTES = 128;
-
-/** Node keeps a header twice: as it came, and joined with others of its name. */
-export function countUnlessTrusted(hold: Hold, rawHeaders: string[]): void {
-  if (!hold.isReleased)
-    hold.add(rawHeaders.reduce((sum, text) => sum + HEADER_BYTES / 2 + 2 * text.length, REQUEST_BYTES));
-}
-
 export function openCall(request: Request, response: Response, protocol: Arrival['protocol']): Call {
   const headers = request.headers as Arrival['headers'];
   const call = new Call({
@@ -50,7 +40,7 @@ export function finish(
 ): void {
   const common = response as ServerResponse;
   // A buffer is one that all answers share.
-  if (typeof body === 'string') response.hold.add(2 * body.length);
+  if (typeof body === 'string') response.hold.add(body.length);
   common.writeHead(status, headers);
   common.end(common.req.method === 'HEAD' ? undefined : body);
 }

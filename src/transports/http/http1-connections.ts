@@ -1,9 +1,10 @@
 import http, { type IncomingMessage, type ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import { limitArrival } from '../../admission/deadline.js';
-import type { Peer } from '../../admission/strangers.js';
+import { Hold, type Peer } from '../../admission/strangers.js';
 import { MAX_STREAMS, renewalTime, type Timeouts } from '../net/listener.js';
-import { countUnlessTrusted, type Response } from './exchange.js';
+import type { Response } from './exchange.js';
+import { CHUNK_BYTES, countBody, countHeaders } from './weights.js';
 
 interface Connection {
   peer: Peer;
@@ -12,8 +13,7 @@ interface Connection {
   queue: (() => void)[];
 }
 
-/** Node reads on for a while, and keeps each chunk of a body that waits, though it holds a single byte. */
-const CHUNK_BYTES = 256;
+/** Of a body that waits for its turn, before Node stops reading. */
 const MOST_CHUNKS = 32 * 1024;
 const TOO_SLOW = 'HTTP/1.1 408 Request Timeout\r\nConnection: close\r\n\r\n';
 
@@ -43,6 +43,7 @@ export class Http1Connections {
 
   accept(socket: Socket, peer: Peer): void {
     this.connections.set(socket, { peer, renewAt: renewalTime(this.timeouts), queue: [] });
+    peer.pausable = socket;
     this.server.emit('connection', socket);
     socket.resume();
   }
@@ -61,7 +62,7 @@ export class Http1Connections {
     const { peer, queue, renewAt } = this.connections.get(socket) as Connection;
     const length =
       headers['transfer-encoding'] === undefined ? Number(headers['content-length'] ?? 0) : Infinity;
-    const hold = peer.hold(() => socket.destroy());
+    const hold = new Hold(peer, () => socket.destroy());
     const start = (): void => {
       if (this.draining || performance.now() >= renewAt) response.setHeader('connection', 'close');
       // A connection is not idle while its caller waits for Keyturn.
@@ -73,12 +74,12 @@ export class Http1Connections {
       });
       if (length > 0) this.limitBodyTime(request, response);
       this.handle(request, Object.assign(response, { hold }));
-      if (length > 0 && request.readableFlowing === null) request.resume();
+      if (length > 0) countBody(hold, request);
     };
     if (queue.push(start) === 1 && !socket.destroyed) start();
     else if (queue.length > MAX_STREAMS) peer.destroy();
     else hold.add(CHUNK_BYTES * Math.min(length, MOST_CHUNKS));
-    countUnlessTrusted(hold, request.rawHeaders);
+    countHeaders(hold, request.rawHeaders);
   }
 
   private limitBodyTime(request: IncomingMessage, response: ServerResponse): void {

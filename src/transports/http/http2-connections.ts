@@ -1,9 +1,9 @@
 import http2, { type Http2Session, type ServerHttp2Stream } from 'node:http2';
 import type { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
-import type { Hold, Peer } from '../../admission/strangers.js';
+import { Hold, type Peer } from '../../admission/strangers.js';
 import { MAX_STREAMS, renewalTime, type Timeouts } from '../net/listener.js';
-import { countUnlessTrusted } from './exchange.js';
+import { countBody, countHeaders } from './weights.js';
 
 interface Connection {
   peer: Peer;
@@ -57,7 +57,7 @@ export class Http2Connections {
     }
     // A call that crosses a GOAWAY is refused. Just after one has come, that is least likely.
     if (this.draining || performance.now() >= connection.renewAt) setImmediate(() => session.close());
-    const hold = connection.peer.hold(() => stream.close(http2.constants.NGHTTP2_ENHANCE_YOUR_CALM));
+    const hold = new Hold(connection.peer, () => stream.close(http2.constants.NGHTTP2_ENHANCE_YOUR_CALM));
     connection.open.add(stream);
     stream.on('close', () => {
       if (stream.aborted && ++connection.cancelled === MOST_CANCELLED) session.close();
@@ -68,16 +68,14 @@ export class Http2Connections {
       stream.removeAllListeners('close');
     });
     handle(hold);
-    countUnlessTrusted(hold, rawHeaders);
-    // Node would keep each chunk that nobody reads, however small, and all that came with it.
-    if (body.readableFlowing === null) body.resume();
+    countHeaders(hold, rawHeaders);
+    countBody(hold, body);
   }
 
   private watch(session: Http2Session, socket: Socket, peer: Peer): void {
     const { timeouts } = this;
     const open = new Set<ServerHttp2Stream>();
     this.connections.set(session, { peer, open, cancelled: 0, renewAt: renewalTime(timeouts) });
-    peer.pausable = undefined;
     peer.destroy = () => {
       session.destroy();
       socket.destroy();

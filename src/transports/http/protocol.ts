@@ -8,6 +8,7 @@ import { sendStatus } from '../wire/grpc-wire.js';
 import { Http1Connections } from './http1-connections.js';
 import { Http2Connections } from './http2-connections.js';
 import type { Site } from './site.js';
+import { countFirstBytes } from './weights.js';
 
 /** How HTTP/2's preface starts, and no HTTP/1.1 request does. */
 const PREFACE = 'PRI ';
@@ -39,7 +40,6 @@ export class HttpProtocol implements Protocol {
   }
 
   accept(socket: Socket, peer: Peer): void {
-    peer.pausable = socket;
     let first = Buffer.alloc(0);
     const timer = setTimeout(() => socket.destroy(), this.timeouts.request);
     const settle = (): void => {
@@ -51,6 +51,8 @@ export class HttpProtocol implements Protocol {
       const start = first.toString('latin1', 0, PREFACE.length);
       if (start !== PREFACE && PREFACE.startsWith(start)) return;
       settle();
+      countFirstBytes(peer, first, start === PREFACE);
+      if (socket.destroyed) return;
       socket.pause().unshift(first);
       (start === PREFACE ? this.http2 : this.http1).accept(socket, peer);
     };
