@@ -62,6 +62,7 @@ export class Call {
     this.requestId = given !== undefined && REQUEST_ID.test(given) ? redact(given) : randomUUID();
     this.traceparent = traceparent && TRACEPARENT.exec(traceparent)?.[0];
     this.headers = { 'x-request-id': this.requestId };
+    arrival.hold.call = this;
   }
 
   get isAdmitted(): boolean {
@@ -158,7 +159,7 @@ export class Call {
     this.giveUp?.(reason);
   }
 
-  /** For the listener, once its stream has closed. */
+  /** Its stream has closed. */
   close(): void {
     this.end(CALLER_GONE);
     this.letGo();

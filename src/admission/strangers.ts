@@ -1,4 +1,5 @@
 import type { Readable } from 'node:stream';
+import type { KeyturnError } from '../core/errors.js';
 
 // Every connection and every request counts as a stranger's until it has shown a credential. The listeners say how much
 // memory each can take at worst. When the budget is spent, connections are closed: an honest one holds little and not
@@ -12,6 +13,8 @@ const GARBAGE_MS = 5000;
 /** What one request holds while its caller is unknown. */
 export class Hold {
   isReleased = false;
+  /** The call that the request is, if it is one. */
+  call: { end(reason: KeyturnError): void; close(): void } | undefined;
   private bytes = 0;
 
   constructor(
@@ -32,6 +35,14 @@ export class Hold {
     if (!this.peer.holds.delete(this)) return;
     this.peer.since = performance.now();
     this.peer.change(0, -this.bytes);
+  }
+
+  /** The request is over. */
+  close(): void {
+    this.release();
+    this.call?.close();
+    // A closed stream outlives the young generation, and would take the whole call along.
+    this.call = undefined;
   }
 
   /** The request has shown a credential. */

@@ -34,6 +34,12 @@ const TOKEN_WAIT_BEHIND_PROXY_MS = 15_000;
  * it collects them. Without these the process needs 100 MB more under load, and a batch a quarter more of its time.
  */
 const HEAP_FLAGS = ['--no-allocation-site-pretenuring', '--heap-growing-percent=50'];
+/** So little survives in the young generation that waking other threads to collect it costs more than they save. */
+const COLLECTOR_FLAGS = [
+  '--no-parallel-scavenge',
+  '--no-minor-gc-task',
+  '--no-concurrent-array-buffer-sweeping',
+];
 
 function stopSignal(): Promise<string> {
   return new Promise((resolve) => {
@@ -50,7 +56,7 @@ export async function runService(options: RunOptions): Promise<void> {
   checkServerOptions(settings);
   const allowUnlogged = readSwitch(flags.allowUnlogged, '--allow-unlogged');
   await checkJwksFiles(settings.jwtCallers);
-  for (const flag of HEAP_FLAGS) setFlagsFromString(flag);
+  for (const flag of [...HEAP_FLAGS, ...COLLECTOR_FLAGS]) setFlagsFromString(flag);
   const stopped = stopSignal();
   let server: Server | undefined;
   // The PIN file needs no reload: it is read at each login.

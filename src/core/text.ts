@@ -8,6 +8,7 @@ const QUOTED_ENTRIES = 5;
 
 /** Escapes whatever could move a terminal's cursor or forge a line. Valid JSON stays valid. */
 export function printable(text: string): string {
+  if (!/[^ -~]/.test(text)) return text;
   return text.replace(UNPRINTABLE, (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`);
 }
 

@@ -25,9 +25,19 @@ interface Node {
   numbered?: string;
 }
 
+/** Folding is slow, and the same few names come in every JWT. */
+const folded = new Map<string, string>();
+const MOST_FOLDED = 1024;
+const LONGEST_FOLDED = 64;
+
 /** The same for all names that Unicode case folding, or Java's comparison, makes equal: `Sub`, `ſub`, `iß`, `İss`. */
 export function fold(name: string): string {
-  return name.toLowerCase().replaceAll('i\u0307', 'i').toUpperCase();
+  let result = folded.get(name);
+  if (result !== undefined) return result;
+  result = name.toLowerCase().replaceAll('i\u0307', 'i').toUpperCase();
+  if (folded.size >= MOST_FOLDED) folded.clear();
+  if (name.length <= LONGEST_FOLDED) folded.set(name, result);
+  return result;
 }
 
 function parentOf(members: JsonObject): JsonObject | undefined {

@@ -8,7 +8,7 @@ import type { Gate, Rpc } from '../../admission/gate.js';
 import type { KeyturnError } from '../../core/errors.js';
 import { finish, openCall, sendError, type Request, type Response } from '../http/exchange.js';
 import { BINARY_OPTIONS, notValid } from '../wire/decoding.js';
-import { ENCODINGS, NO_SUCH_METHOD, sendStatus, statusHeaders } from '../wire/grpc-wire.js';
+import { ENCODINGS, NO_SUCH_METHOD, sendStatus, statusHeaders, stopSending } from '../wire/grpc-wire.js';
 import { isGrpc, screened } from './request.js';
 
 type Implementation = (request: Message) => Promise<Message>;
@@ -36,7 +36,10 @@ function refuse(request: Request, response: Response, error: KeyturnError, heade
     sendError(response, error, { ...headers, ...accepted }, error === NO_SUCH_METHOD ? 404 : undefined);
   } else if ('stream' in response && !/^application\/grpc-web/i.test(type))
     sendStatus(response.stream, error, headers);
-  else finish(response, 200, { ...statusHeaders(type, error), ...headers });
+  else {
+    finish(response, 200, { ...statusHeaders(type, error), ...headers });
+    if ('stream' in response) response.stream.once('wantTrailers', () => stopSending(response.stream));
+  }
 }
 
 /** gRPC, gRPC-Web and Connect. The gate reads the body and runs the handler; Connect decodes and encodes between. */

@@ -2,7 +2,6 @@ import { Http2ServerRequest, Http2ServerResponse, type ServerHttp2Stream } from 
 import type { Socket } from 'node:net';
 import { toBinary } from '@bufbuild/protobuf';
 import { Call, type Arrival } from '../../admission/call.js';
-import { TOO_SLOW, limitArrival } from '../../admission/deadline.js';
 import type { Gate, Rpc } from '../../admission/gate.js';
 import type { Hold, Peer } from '../../admission/strangers.js';
 import type { Caller } from '../../callers/caller.js';
@@ -24,7 +23,7 @@ export interface GrpcOptions {
 type Headers = Arrival['headers'];
 
 const FAILED = new KeyturnError('internal', 'Keyturn failed');
-const WITH_TRAILERS = { waitForTrailers: true };
+const WITH_TRAILERS = { waitForTrailers: true, sendDate: false };
 const ignore = (): void => undefined;
 
 function isProtobufGrpc(type = ''): boolean {
@@ -43,7 +42,7 @@ export class GrpcProtocol implements Protocol {
   constructor(
     rpcs: Rpc[],
     private readonly gate: Gate,
-    private readonly timeouts: Timeouts,
+    timeouts: Timeouts,
     private readonly options: GrpcOptions,
   ) {
     const byPath = new Map(rpcs.map((rpc) => [pathOf(rpc.method), rpc]));
@@ -82,15 +81,14 @@ export class GrpcProtocol implements Protocol {
     const subjectAltName = (): string | undefined => subjectAltNameOf(stream.session);
     const { caller } = this.options;
     const call = new Call({ protocol: 'grpc', headers, body: stream, hold, subjectAltName, caller });
-    limitArrival(stream, this.timeouts.request, () => call.end(TOO_SLOW));
-    stream.on('close', () => call.close());
     try {
       const answer = await this.gate.serve(rpc, call, (bytes) => decodeBinary(input, bytes, call.account));
       const bytes = envelope(toBinary(output, answer));
       call.holdAnswer(bytes.length);
       if (stream.destroyed || stream.closed) return;
-      const usual = { 'content-type': 'application/grpc+proto', 'grpc-accept-encoding': ENCODINGS };
-      stream.respond(Object.assign(usual, call.headers), WITH_TRAILERS);
+      call.headers['content-type'] = 'application/grpc+proto';
+      if (headers['grpc-encoding'] !== undefined) call.headers['grpc-accept-encoding'] = ENCODINGS;
+      stream.respond(call.headers, WITH_TRAILERS);
       stream.on('wantTrailers', sendOk).end(bytes);
     } catch (error) {
       sendStatus(stream, error instanceof KeyturnError ? error : FAILED, call.headers);

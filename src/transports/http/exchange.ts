@@ -15,7 +15,7 @@ export const JSON_TYPE = 'application/json';
 
 export function openCall(request: Request, response: Response, protocol: Arrival['protocol']): Call {
   const headers = request.headers as Arrival['headers'];
-  const call = new Call({
+  return new Call({
     protocol,
     headers,
     body: request,
@@ -27,8 +27,6 @@ export function openCall(request: Request, response: Response, protocol: Arrival
       return subjectAltNameOf('stream' in request ? request.stream.session : request.socket);
     },
   });
-  response.on('close', () => call.close());
-  return call;
 }
 
 /** Sends a whole answer whose headers already give its length. */

@@ -68,7 +68,7 @@ export class Http1Connections {
       // A connection is not idle while its caller waits for Keyturn.
       response.on('timeout', () => response.headersSent && socket.destroy());
       response.on('close', () => {
-        hold.release();
+        hold.close();
         queue.shift();
         if (socket.writable) queue[0]?.();
       });

@@ -1,13 +1,22 @@
 import http2, { type Http2Session, type ServerHttp2Stream } from 'node:http2';
 import type { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
+import { TOO_SLOW } from '../../admission/deadline.js';
 import { Hold, type Peer } from '../../admission/strangers.js';
 import { MAX_STREAMS, renewalTime, type Timeouts } from '../net/listener.js';
 import { countBody, countHeaders } from './weights.js';
 
+interface Open {
+  hold: Hold;
+  body: Readable;
+  /** What the peer had yet to do at the last look, and since when. */
+  owes: 'request' | 'reading' | undefined;
+  since: number;
+}
+
 interface Connection {
   peer: Peer;
-  open: Set<ServerHttp2Stream>;
+  open: Map<ServerHttp2Stream, Open>;
   cancelled: number;
   renewAt: number;
 }
@@ -22,6 +31,14 @@ const SESSION_BYTES = 128 * 1024;
  */
 const MOST_CANCELLED = 200;
 
+const LOOK_MS = 250;
+
+/** A body that is held back for want of room is not late. */
+function owedOn(stream: ServerHttp2Stream, { hold, body }: Open): Open['owes'] {
+  if (stream.writableEnded || stream.writableLength > 0) return 'reading';
+  return hold.call && !stream.readableEnded && !body.isPaused() ? 'request' : undefined;
+}
+
 /** The HTTP/2 connections of one listener, and what ends them. */
 export class Http2Connections {
   readonly server = http2.createServer({
@@ -29,11 +46,10 @@ export class Http2Connections {
     maxSessionMemory: SESSION_MEGABYTES,
   });
   private readonly connections = new Map<Http2Session, Connection>();
-  private unread = new Set<ServerHttp2Stream>();
   private draining = false;
 
   constructor(private readonly timeouts: Timeouts) {
-    setInterval(() => this.dropUnread(), timeouts.request).unref();
+    setInterval(() => this.dropLate(), LOOK_MS).unref();
   }
 
   accept(socket: Socket, peer: Peer): void {
@@ -58,14 +74,12 @@ export class Http2Connections {
     // A call that crosses a GOAWAY is refused. Just after one has come, that is least likely.
     if (this.draining || performance.now() >= connection.renewAt) setImmediate(() => session.close());
     const hold = new Hold(connection.peer, () => stream.close(http2.constants.NGHTTP2_ENHANCE_YOUR_CALM));
-    connection.open.add(stream);
+    connection.open.set(stream, { hold, body, owes: undefined, since: 0 });
     stream.on('close', () => {
       if (stream.aborted && ++connection.cancelled === MOST_CANCELLED) session.close();
       connection.open.delete(stream);
-      hold.release();
-      // A closed stream outlives the young generation, and would take the whole call along.
-      stream.removeAllListeners('data').removeAllListeners('end').removeAllListeners('pause');
-      stream.removeAllListeners('close');
+      hold.close();
+      stream.removeAllListeners();
     });
     handle(hold);
     countHeaders(hold, rawHeaders);
@@ -74,7 +88,7 @@ export class Http2Connections {
 
   private watch(session: Http2Session, socket: Socket, peer: Peer): void {
     const { timeouts } = this;
-    const open = new Set<ServerHttp2Stream>();
+    const open = new Map<ServerHttp2Stream, Open>();
     this.connections.set(session, { peer, open, cancelled: 0, renewAt: renewalTime(timeouts) });
     peer.destroy = () => {
       session.destroy();
@@ -83,7 +97,7 @@ export class Http2Connections {
     session.once('close', () => this.connections.delete(session));
     session.on('timeout', () => {
       // A connection is not idle while its caller waits for Keyturn.
-      if ([...open].some(({ headersSent }) => !headersSent)) return;
+      if ([...open.keys()].some(({ headersSent }) => !headersSent)) return;
       // A peer that has stopped reading keeps a graceful close from ending.
       if (session.closed) {
         session.destroy();
@@ -98,11 +112,18 @@ export class Http2Connections {
     session.once('close', () => clearTimeout(timer));
   }
 
-  /** An answer that is never read would keep its stream for as long as its connection has other traffic. */
-  private dropUnread(): void {
-    const before = this.unread;
-    const all = [...this.connections.values()].flatMap(({ open }) => [...open]);
-    this.unread = new Set(all.filter((stream) => stream.writableEnded || stream.writableLength > 0));
-    for (const stream of this.unread) if (before.has(stream)) stream.close(http2.constants.NGHTTP2_CANCEL);
+  /** A request that never comes whole, or an answer that is never read, would keep its stream for ever. */
+  private dropLate(): void {
+    const now = performance.now();
+    for (const connection of this.connections.values()) {
+      for (const [stream, open] of connection.open) {
+        const owes = owedOn(stream, open);
+        if (owes !== open.owes) [open.owes, open.since] = [owes, now];
+        if (!owes || now - open.since < this.timeouts.request) continue;
+        // The call's own answer goes out first.
+        setImmediate(() => stream.close(http2.constants.NGHTTP2_CANCEL));
+        open.hold.call?.end(TOO_SLOW);
+      }
+    }
   }
 }

@@ -1,10 +1,8 @@
-import http2, { type Http2ServerRequest, type Http2ServerResponse } from 'node:http2';
+import type { Http2ServerRequest, Http2ServerResponse } from 'node:http2';
 import type { Socket } from 'node:net';
-import { TOO_SLOW, limitArrival } from '../../admission/deadline.js';
 import type { Peer } from '../../admission/strangers.js';
 import type { Protocol, Timeouts } from '../net/listener.js';
 import type { StandardServices } from '../standard/services.js';
-import { sendStatus } from '../wire/grpc-wire.js';
 import { Http1Connections } from './http1-connections.js';
 import { Http2Connections } from './http2-connections.js';
 import type { Site } from './site.js';
@@ -29,10 +27,7 @@ export class HttpProtocol implements Protocol {
     const handle2 = (request: Http2ServerRequest, response: Http2ServerResponse): void => {
       this.http2.serve(request.stream, request, request.rawHeaders, (hold) => {
         if (standard?.has(request.url)) standard.serve(request, response, hold);
-        else {
-          if (!request.stream.endAfterHeaders) this.limitBodyTime(request);
-          site.handle(request, Object.assign(response, { hold }));
-        }
+        else site.handle(request, Object.assign(response, { hold }));
       });
     };
     this.http2 = new Http2Connections(timeouts);
@@ -63,18 +58,5 @@ export class HttpProtocol implements Protocol {
     this.http1.drain(closeIdle);
     this.http2.drain(closeIdle);
     if (closeIdle) for (const socket of this.silent) socket.destroy();
-  }
-
-  private limitBodyTime(request: Http2ServerRequest): void {
-    const { stream, headers } = request;
-    const type = headers['content-type'] ?? '';
-    limitArrival(request, this.timeouts.request, () => {
-      if (stream.readableEnded) return;
-      if (/^application\/grpc(?!-web)/i.test(type) && !stream.headersSent) sendStatus(stream, TOO_SLOW);
-      else stream.close(http2.constants.NGHTTP2_CANCEL);
-    });
-    // After an early answer gRPC-Web needs a reset as gRPC does. curl would report one in place of the answer.
-    if (type.startsWith('application/grpc-web'))
-      stream.once('wantTrailers', () => stream.readableEnded || setImmediate(() => stream.close()));
   }
 }

@@ -1,7 +1,6 @@
-import { constants, type ServerHttp2Stream } from 'node:http2';
+import type { ServerHttp2Stream } from 'node:http2';
 import { Code } from '@connectrpc/connect';
 import { BrokenFrame, ENVELOPE_BYTES } from '../../admission/body.js';
-import { TOO_SLOW } from '../../admission/deadline.js';
 import { KeyturnError, type ErrorCode } from '../../core/errors.js';
 
 // What the gRPC specification asks of both listeners.
@@ -30,16 +29,16 @@ export function statusHeaders(contentType: string, error: KeyturnError): Record<
   };
 }
 
+/** Tells a caller that has had its answer to send no more. */
+export function stopSending(stream: ServerHttp2Stream): void {
+  if (!stream.readableEnded) setImmediate(() => stream.close());
+}
+
 /** Answers with headers alone, in a single frame, unless the stream has been reset. */
-export function sendHeadersOnly(
-  stream: ServerHttp2Stream,
-  headers: Record<string, string | number>,
-  reset = constants.NGHTTP2_NO_ERROR,
-): void {
+export function sendHeadersOnly(stream: ServerHttp2Stream, headers: Record<string, string | number>): void {
   if (stream.destroyed || stream.closed) return;
   stream.respond(headers, { endStream: true });
-  // A caller that was refused and never stops sending would keep its stream for ever.
-  if (!stream.readableEnded) setImmediate(() => stream.close(reset));
+  stopSending(stream);
 }
 
 /** Trailers-Only. A client's retry policy counts a call as begun, and never repeats it, once it has had headers. */
@@ -48,6 +47,5 @@ export function sendStatus(
   error: KeyturnError,
   headers?: Record<string, string>,
 ): void {
-  const reset = error === TOO_SLOW ? constants.NGHTTP2_CANCEL : undefined;
-  sendHeadersOnly(stream, Object.assign(statusHeaders('application/grpc', error), headers), reset);
+  sendHeadersOnly(stream, Object.assign(statusHeaders('application/grpc', error), headers));
 }
