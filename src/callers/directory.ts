@@ -10,11 +10,12 @@ import type { Caller } from './caller.js';
 
 /** The clients, in memory. */
 export class Directory {
-  private byHash = new Map<string, Client>();
-  private byCertificateName = new Map<string, Client>();
-  private byIdentity = new Map<string, Client>();
+  private clients = new Set<Client>();
+  private readonly byHash = new Map<string, Client>();
+  private readonly byCertificateName = new Map<string, Client>();
+  private readonly byIdentity = new Map<string, Client>();
   /** By id. */
-  private refusals = new Map<string, string>();
+  private readonly refusals = new Map<string, string>();
   private readonly limits = new Map<string, RateLimit>();
 
   private readonly clock: Clock;
@@ -28,21 +29,31 @@ export class Directory {
     return this.byHash.size + this.byCertificateName.size + this.byIdentity.size === 0;
   }
 
+  /** Works only on those that have changed, since any other is the same object as before. */
   private replace(clients: Client[]): void {
-    this.byHash = new Map();
-    this.byCertificateName = new Map();
-    this.byIdentity = new Map();
-    this.refusals = new Map();
-    for (const client of clients) {
+    const gone = this.clients;
+    this.clients = new Set(clients);
+    const added = clients.filter((client) => !gone.delete(client));
+    const updated = new Set(added.map(({ id }) => id));
+    for (const client of gone) {
+      for (const [index, key] of this.entriesOf(client)) if (key) index.delete(key);
+      this.refusals.delete(client.id);
+      if (!updated.has(client.id)) this.limits.delete(client.id);
+    }
+    for (const client of added) {
+      for (const [index, key] of this.entriesOf(client)) if (key) index.set(key, client);
       const refusal = refusalOfClient(client);
       if (refusal) this.refusals.set(client.id, refusal);
-      for (const hash of [client.credentialHash, client.previousHash])
-        if (hash) this.byHash.set(hash, client);
-      if (client.certificateName) this.byCertificateName.set(client.certificateName, client);
-      if (client.identity) this.byIdentity.set(identityKey(client.identity), client);
     }
-    const ids = new Set(clients.map(({ id }) => id));
-    for (const id of this.limits.keys()) if (!ids.has(id)) this.limits.delete(id);
+  }
+
+  private entriesOf(client: Client): [Map<string, Client>, string | null][] {
+    return [
+      [this.byHash, client.credentialHash],
+      [this.byHash, client.previousHash],
+      [this.byCertificateName, client.certificateName],
+      [this.byIdentity, client.identity && identityKey(client.identity)],
+    ];
   }
 
   /** The lookup is by hash, so its timing says nothing about a credential. */

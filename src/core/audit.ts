@@ -6,7 +6,7 @@ import { sameJson, type Json, type JsonObject } from './json.js';
 import type { Key, KeySet } from './keys/model.js';
 import { DURATION_SETTINGS, type Settings } from './keys/settings.js';
 import { quote, snakeCase } from './text.js';
-import { isEarly, isReady, readyAt } from './keys/publication.js';
+import { isEarly, isWaiting, readyAt } from './keys/publication.js';
 import { nextActivation } from './keys/timing.js';
 
 // Events are derived from what a transaction changed, so no change can forget its event.
@@ -122,7 +122,7 @@ function keyChanges(before: KeySet, after: KeySet, key: Key, moment: Moment): [A
   } else if (old && key.publishedUntil !== old.publishedUntil) {
     events.push(['key.extended', until]);
   }
-  if (old && key.servedSince !== old.servedSince && key.state === 'pending' && !isReady(after, key, moment)) {
+  if (old && key.servedSince !== old.servedSince && isWaiting(after, key, moment)) {
     events.push(['key.postponed', { ready_at: rfc3339(readyAt(after, key, moment)) }]);
   }
   if (old && key.destroyedAt !== old.destroyedAt) events.push(['key.destroyed', {}]);

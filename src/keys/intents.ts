@@ -55,8 +55,8 @@ export class Intents {
     private readonly hsm: Hsm,
     private readonly log: Log,
   ) {
-    mirror.onChange(() => {
-      for (const { set } of mirror.views.values()) for (const { id } of set.keys) this.published.add(id);
+    mirror.onChange((changed) => {
+      for (const { set } of changed) for (const { id } of set.keys) this.published.add(id);
     });
   }
 

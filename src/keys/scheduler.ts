@@ -1,15 +1,19 @@
 import { systemAuthor } from '../core/audit.js';
 import { backoff } from '../core/backoff.js';
+import type { Moment } from '../core/clock.js';
 import { failedPrecondition, messageOf } from '../core/errors.js';
+import { sinceHeartbeat } from '../core/keys/heartbeats.js';
 import { activate, markDestroyed } from '../core/keys/lifecycle.js';
 import type { Log } from '../core/log.js';
 import { lacksCertificate, type Key, type KeySet } from '../core/keys/model.js';
-import { dueForActivation, dueForDestruction, needsNewKey } from '../core/keys/timing.js';
-import { expire } from '../core/keys/publication.js';
+import { dueForActivation, dueForDestruction, needsNewKey, nextDeadline } from '../core/keys/timing.js';
+import { expire, heartbeatInterval, isWaiting, observe } from '../core/keys/publication.js';
+import { Semaphore } from '../core/semaphore.js';
 import type { Hsm } from '../hsm/hsm.js';
 import type { Editor } from '../state/editor.js';
 import type { KeyMaker } from './key-maker.js';
 import type { Mirror } from '../state/mirror.js';
+import type { SetView } from '../state/set-view.js';
 import type { Intents } from './intents.js';
 
 /** One kind of work on one set. Each fails and backs off by itself, so that none holds up another. */
@@ -21,6 +25,15 @@ interface Task {
   changedAt?: number;
 }
 
+/** When a set, or any set, next needs attention. */
+interface Plan {
+  dueAt: number;
+  /** Milliseconds between heartbeats. Infinite unless a key waits. */
+  heartbeat: number;
+}
+
+type Kind = 'upkeep' | 'rotation' | 'destruction';
+
 const TICK_MS = 200;
 const SWEEP_MS = 5000;
 const LONGEST_PAUSE_MS = 30_000;
@@ -28,6 +41,18 @@ const LONGEST_PAUSE_MS = 30_000;
 /** Does what the lifecycle says is due. Each step is checked again in its transaction, so any replica may run it. */
 export class Scheduler {
   private readonly tasks = new Map<string, Task>();
+  /** Of each kind, one set at a time, so that a caller's change waits behind a few and not behind thousands. */
+  private readonly slots = {
+    upkeep: new Semaphore(1),
+    rotation: new Semaphore(1),
+    destruction: new Semaphore(1),
+  };
+  /** A set that has changed has a new view, and so no plan. */
+  private plans = new WeakMap<SetView, Plan>();
+  private soonest: Plan = { dueAt: 0, heartbeat: Infinity };
+  /** What the plans depend on, beside their sets. */
+  private premises = '';
+  private stopped = false;
   private sweptAt = -Infinity;
   private timer: NodeJS.Timeout | undefined;
 
@@ -39,60 +64,113 @@ export class Scheduler {
     private readonly hsm: Hsm,
     private readonly log: Log,
   ) {
+    mirror.onChange(() => (this.soonest.dueAt = 0));
     hsm.onChange(() => {
       if (hsm.status.state === 'ready') for (const task of this.tasks.values()) task.retryAt = 0;
     });
   }
 
   start(): void {
-    this.timer = setInterval(() => void this.tick(), TICK_MS);
+    this.timer = setInterval(() => this.startWhatIsDue(), TICK_MS);
   }
 
   /** Resolves when the work under way has ended. */
-  async stop(): Promise<void> {
+  stop(): Promise<void> {
     clearInterval(this.timer);
-    await Promise.all([...this.tasks.values()].flatMap(({ running }) => running ?? []));
+    this.stopped = true;
+    return this.settled();
   }
 
   /** Starts whatever is due, and resolves when that has ended or failed. */
-  async tick(): Promise<void> {
-    const { moment, clock } = this.mirror;
-    const started: (Promise<void> | undefined)[] = [];
-    for (const { set, refusal } of this.mirror.views.values()) {
-      if (refusal) continue;
-      const observed = this.editor.observed(set, moment);
-      if (this.editor.hasStepFor(set.id) || expire(observed, moment) !== set) {
-        started.push(this.run('upkeep', set, () => this.keepUp(set)));
-      }
-      const due = dueForActivation(observed, moment);
-      if (due ?? needsNewKey(set)) started.push(this.run('rotation', set, () => this.rotate(set, due)));
-      if (dueForDestruction(set, moment.now).length > 0) {
-        started.push(this.run('destruction', set, () => this.destroy(set)));
-      }
-    }
-    if (
-      this.hsm.status.state === 'ready' &&
-      (this.intents.hasLeftovers || clock.monotonic() - this.sweptAt > SWEEP_MS)
-    ) {
-      this.sweptAt = clock.monotonic();
-      started.push(this.run('sweep', undefined, () => this.intents.sweep()));
-    }
-    await Promise.all(started.flatMap((running) => running ?? []));
+  tick(): Promise<void> {
+    this.startWhatIsDue();
+    return this.settled();
   }
 
-  private run(kind: string, set: KeySet | undefined, work: () => Promise<void>): Promise<void> | undefined {
+  private async settled(): Promise<void> {
+    await Promise.all([...this.tasks.values()].flatMap(({ running }) => running ?? []));
+  }
+
+  private startWhatIsDue(): void {
+    const { mirror, intents } = this;
+    const { moment, clock } = mirror;
+    this.checkPremises();
+    if (moment.now >= this.soonest.dueAt) this.scan(moment);
+    if (sinceHeartbeat(mirror.shared.heartbeatGaps, moment.now) >= this.soonest.heartbeat)
+      this.run('upkeep', undefined, () => mirror.commit((transaction) => transaction.addHeartbeat()));
+    const wantsSweep = intents.hasLeftovers || clock.monotonic() - this.sweptAt > SWEEP_MS;
+    if (wantsSweep && this.hsm.status.state === 'ready') {
+      this.sweptAt = clock.monotonic();
+      this.run('sweep', undefined, () => intents.sweep());
+    }
+  }
+
+  /** Drops all plans after what may be a break in serving, a jump of the clock, or a change of the staleness. */
+  private checkPremises(): void {
+    const { shared, staleness } = this.mirror;
+    const lastLongGap = shared.heartbeatGaps.findLast(({ length }) => length > 2 * this.soonest.heartbeat);
+    const premises = [lastLongGap?.end, this.editor.watchClock(), staleness].join();
+    if (premises === this.premises) return;
+    this.premises = premises;
+    this.plans = new WeakMap();
+    this.soonest.dueAt = 0;
+  }
+
+  private scan(moment: Moment): void {
+    const soonest = (this.soonest = { dueAt: Infinity, heartbeat: Infinity });
+    for (const view of this.mirror.views.values()) {
+      if (view.refusal) continue;
+      let plan = this.plans.get(view);
+      if (!plan || plan.dueAt <= moment.now) this.plans.set(view, (plan = this.attend(view.set, moment)));
+      soonest.dueAt = Math.min(soonest.dueAt, plan.dueAt);
+      soonest.heartbeat = Math.min(soonest.heartbeat, plan.heartbeat);
+    }
+  }
+
+  /** Starts what is due in the set. While anything is, the set is looked at again on every tick. */
+  private attend(set: KeySet, moment: Moment): Plan {
+    const { editor, mirror } = this;
+    const observed = observe(set, moment, editor.startedAt(moment), mirror.shared.heartbeatGaps);
+    const due = dueForActivation(observed, moment);
+    const keepsUp = editor.hasStepFor(set.id) || expire(observed, moment) !== set;
+    const rotates = due !== undefined || needsNewKey(set);
+    const destroys = dueForDestruction(set, moment.now).length > 0;
+    if (keepsUp) this.run('upkeep', set, () => this.inTurn('upkeep', set, () => this.keepUp(set)));
+    if (rotates) this.run('rotation', set, () => this.rotate(set, due));
+    if (destroys)
+      this.run('destruction', set, () => this.inTurn('destruction', set, () => this.destroy(set)));
+    const waits = set.keys.some((key) => isWaiting(set, key, moment));
+    return {
+      dueAt: keepsUp || rotates || destroys ? 0 : nextDeadline(set, moment),
+      heartbeat: waits ? heartbeatInterval(set.settings) : Infinity,
+    };
+  }
+
+  /** A set that cannot sign goes first. At a stop, work that waits is left to the next run, which knows of no step. */
+  private inTurn(kind: Kind, { id }: KeySet, work: () => Promise<void>): Promise<void> {
+    const unlessStopped = async (): Promise<void> => {
+      if (!this.stopped || this.editor.hasStepFor(id)) await work();
+    };
+    return this.slots[kind].run(unlessStopped, () => this.awaitsReplacement(id));
+  }
+
+  private awaitsReplacement(setId: string): boolean {
+    return this.mirror.views.get(setId)?.set.replacementDue === true;
+  }
+
+  private run(kind: Kind | 'sweep', set: KeySet | undefined, work: () => Promise<void>): void {
     const { clock } = this.mirror;
     const name = `${kind} ${set?.id ?? ''}`;
     const task: Task = this.tasks.get(name) ?? { running: undefined, failures: 0, retryAt: 0 };
     // A change may have removed the cause, or revoked the active key, whose replacement must not wait.
     const changedAt = set ? Math.max(set.jwksChangedAt, set.updatedAt) : 0;
-    if (task.running || (clock.monotonic() < task.retryAt && changedAt === task.changedAt)) return undefined;
+    if (task.running || (clock.monotonic() < task.retryAt && changedAt === task.changedAt)) return;
     task.changedAt = changedAt;
     this.tasks.set(name, task);
     task.running = work().then(
       () => void this.tasks.delete(name),
       (error: unknown) => {
-        // Upkeep vouches that the JWKS is served, so a long pause in it would postpone rotations.
+        // The heartbeat is upkeep, and a long pause in it would postpone rotations.
         const pause = backoff(++task.failures, 500, kind === 'upkeep' ? 1000 : LONGEST_PAUSE_MS);
         task.retryAt = clock.monotonic() + pause;
         task.running = undefined;
@@ -103,7 +181,6 @@ export class Scheduler {
         });
       },
     );
-    return task.running;
   }
 
   private async keepUp(set: KeySet): Promise<void> {
@@ -120,12 +197,15 @@ export class Scheduler {
         : 'rotation_period';
     const author = systemAuthor('scheduler', cause);
     if (due) {
-      await this.hsm.proveFirst(due);
-      set = await this.editor.editSet(setId, author, (current, moment) => {
-        const key = dueForActivation(current, moment);
-        return key?.id === due.id ? activate(current, key, moment) : current;
+      await this.inTurn('rotation', set, async () => {
+        await this.hsm.proveFirst(due);
+        set = await this.editor.editSet(setId, author, (current, moment) => {
+          const key = dueForActivation(current, moment);
+          return key?.id === due.id ? activate(current, key, moment) : current;
+        });
       });
     }
+    // Generations have a queue of their own, since no activation should wait for one.
     if (!needsNewKey(set)) return;
     const { algorithm, rsaBits } = set.settings;
     await this.maker.make({
@@ -133,7 +213,7 @@ export class Scheduler {
       spec: { algorithm, rsaBits },
       author,
       wanted: needsNewKey,
-      replaces: () => this.mirror.views.get(setId)?.set.replacementDue === true,
+      replaces: () => this.awaitsReplacement(setId),
       finish: (next, key, moment) =>
         next.replacementDue && !lacksCertificate(next.settings, key) ? activate(next, key, moment) : next,
     });

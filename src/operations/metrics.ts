@@ -57,7 +57,12 @@ export class Metrics {
       ['hsm_sessions', '', 'Sessions open on the token.', one(() => hsm.status.sessions)],
       ['hsm_restarts_total', '', 'Restarts of the host process.', one(() => hsm.status.restarts)],
       ['ready', '', '1 while /readyz answers 200.', one(() => Number(isReady()))],
-      ['staleness_seconds', '', 'Time since the database last answered.', one(() => mirror.age / 1000)],
+      [
+        'staleness_seconds',
+        '',
+        'Time since the database last answered.',
+        one(() => mirror.freshness.age / 1000),
+      ],
       ['active_key_age_seconds', 'key_set', 'Time since the active key was activated.', keyAge],
       ['rotation_overdue_seconds', 'key_set', 'Time for which a rotation has been due.', overdue],
       ['certificate_expiry_seconds', 'key_set', 'Time until a published certificate expires.', certified],

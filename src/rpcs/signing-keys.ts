@@ -18,7 +18,7 @@ import {
 } from '../gen/keyturn/v1/signing_key_pb.js';
 import { publicKeyPem } from '../hsm/key-objects.js';
 import type { KeyInSet } from '../keys/key-maker.js';
-import { sizeWarning } from '../state/mirror.js';
+import { sizeWarning } from '../state/set-warnings.js';
 import type { Warn, Wishes } from '../keys/keys.js';
 import type { Call } from '../callers/caller.js';
 import { authorOf, implement, type Rpc } from './rpc.js';

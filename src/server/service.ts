@@ -31,6 +31,7 @@ import { signingKeyRpcs } from '../rpcs/signing-keys.js';
 import { clientWindowFor } from '../signing/batch.js';
 import { Signer } from '../signing/signer.js';
 import { Editor } from '../state/editor.js';
+import { Follower } from '../state/follower.js';
 import { Mirror } from '../state/mirror.js';
 import { Registration } from '../state/registration.js';
 import type { Store } from '../store/store.js';
@@ -63,6 +64,7 @@ export class Service implements Parts {
   readonly verifier: Verifier;
   readonly revoker: Revoker;
   readonly rpcs: Rpc[];
+  private readonly follower: Follower;
   private readonly pruner: Pruner;
   private readonly registration: Registration;
 
@@ -77,6 +79,7 @@ export class Service implements Parts {
     ));
     const mirror = (this.mirror = new Mirror(store, options.maxStaleness, log));
     const editor = (this.editor = new Editor(mirror, log));
+    this.follower = new Follower(store, mirror, log);
     this.registration = new Registration(store, mirror);
     this.directory = new Directory(mirror);
     this.clients = new Clients(editor, options.waysIn);
@@ -134,7 +137,7 @@ export class Service implements Parts {
 
   /** Starts following the store and the clock. Keys count as published from here on, so the JWKS must be served. */
   run(): void {
-    this.mirror.follow();
+    this.follower.start();
     this.registration.start();
     this.scheduler.start();
     this.pruner.start();
@@ -147,7 +150,7 @@ export class Service implements Parts {
     await Promise.all([
       this.scheduler.stop(),
       this.pruner.stop(),
-      this.mirror.stop(),
+      this.follower.stop(),
       this.registration.stop(),
     ]);
     clearTimeout(timer);

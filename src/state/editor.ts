@@ -28,6 +28,7 @@ const ALWAYS_ALLOWED = ['key.revoked', 'key_set.deleted'];
 export class Editor {
   /** By set: jumps of the clock that the set has yet to allow for. */
   private readonly steps = new Map<string, number[]>();
+  private stepCount = 0;
   private clockOffset: number;
   /** When this process began to watch over the keys, by the monotonic clock. */
   private watchingSince: number | undefined;
@@ -39,9 +40,8 @@ export class Editor {
     this.clockOffset = mirror.clock.now() - mirror.clock.monotonic();
   }
 
-  /** Whether the clock has jumped since the set was last edited. */
+  /** Whether the clock is known to have jumped since the set was last edited. */
   hasStepFor(setId: string): boolean {
-    this.watchClock();
     return this.steps.has(setId);
   }
 
@@ -50,11 +50,6 @@ export class Editor {
     const monotonic = this.mirror.clock.monotonic();
     const uptime = monotonic - (this.watchingSince ??= monotonic);
     return staleness > 0 ? 0 : Math.floor(now - uptime);
-  }
-
-  /** The set once it is noted that this process serves it. */
-  observed(set: KeySet, moment: Moment): KeySet {
-    return observe(set, moment, this.startedAt(moment));
   }
 
   /** The edit sees the set as it is in the store, with the time that has passed accounted for. */
@@ -69,7 +64,8 @@ export class Editor {
 
         const stored = await transaction.keySet(setId);
         const stepped = steps.reduce((set, step) => allowForStep(set, step, moment), stored);
-        const current = this.observed(stepped, moment);
+        const { heartbeatGaps } = await transaction.shared();
+        const current = observe(stepped, moment, this.startedAt(moment), heartbeatGaps);
         const cause = steps.length > 0 ? 'the clock jumped' : 'the JWKS was not served for a while';
         await record(systemAuthor('scheduler', cause), keySetChanges(stored, current, moment));
 
@@ -91,7 +87,7 @@ export class Editor {
         return edited;
       });
     } catch (error) {
-      if (steps.length > 0) this.steps.set(setId, [...steps, ...(this.steps.get(setId) ?? [])]);
+      if (steps.length > 0) this.owe(setId, [...steps, ...(this.steps.get(setId) ?? [])]);
       throw error;
     }
   }
@@ -154,20 +150,27 @@ export class Editor {
     return result;
   }
 
-  private watchClock(): void {
+  /** Notices a jump of the clock, and returns a count that rises whenever a set has one more to allow for. */
+  watchClock(): number {
     const { clock, views } = this.mirror;
     const before = clock.monotonic();
     const offset = clock.now() - before;
     // A pause between the two readings would look like a step.
-    if (clock.monotonic() - before > STEP_MS / 10) return;
+    if (clock.monotonic() - before > STEP_MS / 10) return this.stepCount;
     const step = Math.round(offset - this.clockOffset);
     this.clockOffset = offset;
-    if (Math.abs(step) < STEP_MS) return;
+    if (Math.abs(step) < STEP_MS) return this.stepCount;
     this.log.warn('clock.stepped', { seconds: step / 1000 });
     for (const [id, view] of views) {
-      this.steps.set(id, [...(this.steps.get(id) ?? []), step]);
+      this.owe(id, [...(this.steps.get(id) ?? []), step]);
       // A time by the old clock says nothing of how long a copy of the JWKS has yet to live.
       view.servedAt &&= clock.now();
     }
+    return this.stepCount;
+  }
+
+  private owe(setId: string, steps: number[]): void {
+    this.steps.set(setId, steps);
+    this.stepCount++;
   }
 }

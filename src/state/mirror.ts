@@ -1,58 +1,34 @@
+import { EventEmitter } from 'node:events';
 import type { Client } from '../core/callers/clients.js';
 import type { Clock, Moment } from '../core/clock.js';
-import { KeyturnError, messageOf } from '../core/errors.js';
-import { LARGE_JWKS_BYTES } from '../core/limits.js';
+import { KeyturnError } from '../core/errors.js';
 import type { Log } from '../core/log.js';
-import { newTypeWarning } from '../core/keys/lifecycle.js';
 import { publishedKeys, type KeySet } from '../core/keys/model.js';
 import { quote } from '../core/text.js';
 import type { Changes, Shared } from '../store/reader.js';
 import type { Store } from '../store/store.js';
 import type { Transaction } from '../store/transaction.js';
+import { Freshness } from './freshness.js';
 import { SetView } from './set-view.js';
+import { logWarnings } from './set-warnings.js';
 
-const POLL_MS = 250;
+// This folder holds the store's key sets and clients in memory, so that signing and the JWKS need no query. Calls read
+// the mirror, and make changes through the editor. It may use `core` and `store`, and knows nothing of the token.
 
-export function sizeWarning({ jwks, set }: SetView): string | undefined {
-  if (jwks.body.length <= LARGE_JWKS_BYTES) return undefined;
-  return (
-    `the JWKS of key set ${quote(set.name)} takes ${jwks.body.length} bytes, and some verifiers stop reading ` +
-    `soon after ${LARGE_JWKS_BYTES}; revoke unused keys, or rotate less often`
-  );
-}
-
-/** For keys that nobody asked for too, such as the next one after a change of the set's algorithm. */
-function mixedWarning(old: SetView, { published }: SetView): string | undefined {
-  const known = new Set(old.published.map(({ publicKey }) => publicKey.kty));
-  const newcomer = published.find(({ publicKey }) => !known.has(publicKey.kty));
-  return newcomer && newTypeWarning(old.set, newcomer.algorithm);
-}
-
-/** The store's key sets and clients, in memory. A change is committed first and shows here second. */
+/** The store as of one revision. A change is committed first and shows here second. */
 export class Mirror {
   readonly clock: Clock;
+  readonly freshness: Freshness;
   revision = -1;
-  shared: Shared = { longestStaleness: 0, revocationRevision: 0, upgradeFinished: true };
+  shared: Shared = { longestStaleness: 0, revocationRevision: 0, upgradeFinished: true, heartbeatGaps: [] };
+  /** A replica that begins to serve lowers the longest bound to its own. One that needs more raises it again. */
+  mayLowerStaleness = false;
   /** By id. A deleted set stays, for its keys that are still to be destroyed. */
   readonly views = new Map<string, SetView>();
   private readonly byName = new Map<string, SetView>();
-  private readonly listeners: (() => void)[] = [];
-  private readonly clientListeners: ((clients: Client[]) => void)[] = [];
-  /** This replica's `--max-staleness`, or 0 without replicas. */
-  private readonly bound: number;
-  private mayLower = false;
-  private confirmed = { monotonic: 0, wall: 0 };
-  /**
-   * When to read everything again. A fail-over or a restore can lose commits, whose revisions are then given to
-   * other changes, so the counter alone is trusted neither across an outage nor for as long as the bound.
-   */
-  private rereadAt = 0;
-  private outage: string | undefined;
+  private readonly events = new EventEmitter<{ sets: [SetView[]]; clients: [Client[]]; revision: [] }>();
   private lastReading: Promise<unknown> = Promise.resolve();
   private nextReading: Promise<void> | undefined;
-  private polling: Promise<void> | undefined;
-  private notified = false;
-  private timer: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly store: Store,
@@ -60,34 +36,27 @@ export class Mirror {
     private readonly log: Log,
   ) {
     this.clock = store.clock;
-    this.bound = store.shared ? maxStaleness : 0;
+    this.freshness = new Freshness(store.shared ? maxStaleness : 0);
   }
 
   /** How far behind, in milliseconds, any replica that still signs may be. */
   get staleness(): number {
-    return Math.max(this.bound, this.shared.longestStaleness);
-  }
-
-  /** For an edit, since another replica may have declared a longer bound a moment ago. */
-  async momentOf(transaction: Transaction): Promise<Moment> {
-    const { longestStaleness } = await transaction.state();
-    return { now: transaction.now, staleness: Math.max(this.bound, longestStaleness ?? 0) };
+    return Math.max(this.freshness.bound, this.shared.longestStaleness);
   }
 
   get moment(): Moment {
     return { now: this.clock.now(), staleness: this.staleness };
   }
 
-  /** Milliseconds since the store last confirmed this view. Monotonic time stands still while a machine sleeps. */
-  get age(): number {
-    return Math.max(performance.now() - this.confirmed.monotonic, Date.now() - this.confirmed.wall);
+  /** For an edit, since another replica may have declared a longer bound a moment ago. */
+  async momentOf(transaction: Transaction): Promise<Moment> {
+    const { longestStaleness } = await transaction.shared();
+    return { now: transaction.now, staleness: Math.max(this.freshness.bound, longestStaleness) };
   }
 
-  /** Why this view must not be signed by, if it must not. */
+  /** Why the mirror must not be signed by, if it must not. */
   get problem(): string | undefined {
-    if (this.bound === 0 || this.age <= this.bound) return this.store.lost;
-    const cause = this.outage ?? 'the database has not answered';
-    return `this replica has not confirmed its keys within --max-staleness (${this.bound / 1000}s): ${cause}`;
+    return this.freshness.problem ?? this.store.lost;
   }
 
   find(name: string): SetView | undefined {
@@ -110,7 +79,7 @@ export class Mirror {
     return view;
   }
 
-  /** The set's set with every change committed so far, by any process. */
+  /** The set with every change committed so far, by any process. */
   async latest(name: string): Promise<KeySet> {
     await this.catchUp();
     return this.get(name).set;
@@ -120,12 +89,18 @@ export class Mirror {
     return [...this.byName.values()];
   }
 
-  onChange(listener: () => void): void {
-    this.listeners.push(listener);
+  /** Only when a set has changed or gone. The listener gets those that have changed. */
+  onChange(listener: (changed: SetView[]) => void): void {
+    this.events.on('sets', listener);
   }
 
+  /** The listener gets every client. One that has not changed is the same object as before. */
   onClients(listener: (clients: Client[]) => void): void {
-    this.clientListeners.push(listener);
+    this.events.on('clients', listener);
+  }
+
+  onRevision(listener: () => void): void {
+    this.events.on('revision', listener);
   }
 
   /** Reads what other processes have written. Calls that come during a reading share the next one. */
@@ -133,7 +108,7 @@ export class Mirror {
     if (this.nextReading) return this.nextReading;
     this.nextReading = this.lastReading.then(() => {
       this.nextReading = undefined;
-      return this.read();
+      return this.freshness.confirm((inFull) => this.read(inFull));
     });
     this.lastReading = this.nextReading.catch(() => undefined);
     return this.nextReading;
@@ -141,9 +116,8 @@ export class Mirror {
 
   /** Shows the clients as they are under the writers' lock. The transaction must not have changed one yet. */
   async catchUpOnClients(transaction: Transaction): Promise<void> {
-    if ((await transaction.state()).clientsRevision <= this.revision) return;
-    const { clients } = await transaction.changesSince(this.revision);
-    if (clients) for (const listener of this.clientListeners) listener(clients);
+    if ((await transaction.state()).clientsRevision > this.revision)
+      this.events.emit('clients', await transaction.clients());
   }
 
   /** Once this resolves the change shows here, even if the store is never heard from again. */
@@ -157,56 +131,26 @@ export class Mirror {
     return result;
   }
 
-  /** Keeps up with what other processes write. */
-  follow(): void {
-    this.mayLower = true;
-    this.timer = setInterval(() => this.poll(), Math.min(POLL_MS, this.bound / 4 || POLL_MS));
-    this.store.listen(() => {
-      this.notified = true;
-      this.poll();
-    });
+  private async read(inFull: boolean): Promise<boolean> {
+    const since = this.revision;
+    const changes = await this.store.poll(inFull ? -1 : since);
+    const isReplaced = this.apply(since, changes) && changes.complete;
+    await this.declareStaleness();
+    return isReplaced;
   }
 
-  async stop(): Promise<void> {
-    clearInterval(this.timer);
-    this.timer = undefined;
-    await this.polling;
-  }
-
-  private async read(): Promise<void> {
-    const [since, asked] = [this.revision, { monotonic: performance.now(), wall: Date.now() }];
-    const changes = await this.store.poll(asked.monotonic < this.rereadAt ? since : -1);
-    if (this.apply(since, changes) && changes.complete) {
-      this.rereadAt = asked.monotonic + (this.bound / 2 || Infinity);
-    }
-    await this.declareBound();
-    if (asked.monotonic > this.confirmed.monotonic) this.confirmed = asked;
-  }
-
-  /** A replica that begins to serve lowers the longest bound to its own. One that needs more raises it again. */
-  private async declareBound(): Promise<void> {
-    const [{ bound, mayLower }, declared] = [this, this.shared.longestStaleness];
+  private async declareStaleness(): Promise<void> {
+    const [{ bound }, mayLower, declared] = [
+      this.freshness,
+      this.mayLowerStaleness,
+      this.shared.longestStaleness,
+    ];
     if (declared < bound || (mayLower && declared > bound)) {
       await this.commit(async (transaction) => {
         await transaction.declareStaleness(mayLower ? bound : (await this.momentOf(transaction)).staleness);
       });
     }
-    if (mayLower) this.mayLower = false;
-  }
-
-  private poll(): void {
-    if (this.polling || !this.timer) return;
-    this.notified = false;
-    this.polling = this.catchUp()
-      .then(() => undefined, messageOf)
-      .then((outage) => {
-        if (outage && !this.outage) this.log.error('database.unavailable', { message: outage });
-        if (!outage && this.outage) this.log.info('database.ready');
-        if (outage) this.rereadAt = 0;
-        this.outage = outage;
-        this.polling = undefined;
-        if (this.notified) this.poll();
-      });
+    if (mayLower) this.mayLowerStaleness = false;
   }
 
   /** False if the reading has nothing new, or a commit has overtaken it. */
@@ -214,33 +158,42 @@ export class Mirror {
     const { revision, complete, sets, clients, shared = this.shared } = changes;
     if (revision <= this.revision && !(complete && since === this.revision)) return false;
     if (revision < this.revision) this.log.error('database.rewound', { from: this.revision, to: revision });
-    const before = new Map(this.views);
-    if (complete) this.views.clear();
-    for (const set of sets) {
-      const old = before.get(set.id);
-      // An earlier run may have served these keys until now.
-      const servedBefore = this.revision < 0 && publishedKeys(set).length > 0 ? this.clock.now() : 0;
-      const view = new SetView(set, old?.servedAt ?? servedBefore);
-      this.views.set(set.id, view);
-      const warning = view.published.length > (old?.published.length ?? 0) && sizeWarning(view);
-      if (warning) this.log.warn('jwks.large', { key_set: set.name, message: warning });
-      const mixed = old && mixedWarning(old, view);
-      if (mixed) this.log.warn('jwks.mixed', { key_set: set.name, message: mixed });
-      if (view.refusal && !old?.refusal)
-        this.log.error('key_set.not_understood', { key_set: set.name, message: view.refusal });
-    }
-    this.byName.clear();
-    for (const view of this.views.values()) {
-      if (view.set.deletedAt === null) this.byName.set(view.set.name, view);
-    }
-    if (clients) for (const listener of this.clientListeners) listener(clients);
+    const hasDropped = complete && this.dropAllBut(sets);
+    const changed = sets.flatMap((set) => this.put(set) ?? []);
+    if (clients) this.events.emit('clients', clients);
     if (this.revision >= 0 && shared.longestStaleness > this.staleness) {
       const message = `another replica has a --max-staleness of ${shared.longestStaleness / 1000}s, which rotations now allow for`;
       this.log.warn('replicas.disagree', { message });
     }
     this.shared = shared;
     this.revision = revision;
-    for (const listener of this.listeners) listener();
+    if (hasDropped || changed.length > 0) this.events.emit('sets', changed);
+    this.events.emit('revision');
     return true;
+  }
+
+  /** Returns whether there was any other, as after the database has lost commits. */
+  private dropAllBut(sets: KeySet[]): boolean {
+    const kept = new Set(sets.map(({ id }) => id));
+    const lost = [...this.views.values()].filter(({ set }) => !kept.has(set.id));
+    for (const { set } of lost) {
+      this.views.delete(set.id);
+      if (this.find(set.name)?.set.id === set.id) this.byName.delete(set.name);
+    }
+    return lost.length > 0;
+  }
+
+  /** Undefined if the set is as it was. Then it keeps its view, and all that has been worked out from that. */
+  private put(set: KeySet): SetView | undefined {
+    const old = this.views.get(set.id);
+    if (old && JSON.stringify(old.set) === JSON.stringify(set)) return undefined;
+    // An earlier run may have served these keys until now.
+    const servedBefore = this.revision < 0 && publishedKeys(set).length > 0 ? this.clock.now() : 0;
+    const view = new SetView(set, old?.servedAt ?? servedBefore);
+    this.views.set(set.id, view);
+    if (set.deletedAt === null) this.byName.set(set.name, view);
+    else if (this.find(set.name) === old) this.byName.delete(set.name);
+    logWarnings(this.log, old, view);
+    return view;
   }
 }

@@ -1,6 +1,7 @@
 import { sql, type SelectQueryBuilder } from 'kysely';
 import type { AuditEvent } from '../core/audit.js';
 import type { Client } from '../core/callers/clients.js';
+import type { Gaps } from '../core/keys/heartbeats.js';
 import type { Page, PageRequest } from '../core/paging.js';
 import {
   PUBLISHED_STATES,
@@ -35,6 +36,16 @@ export interface Shared {
   /** Of the last revocation of JWTs, or 0. */
   revocationRevision: number;
   upgradeFinished: boolean;
+  heartbeatGaps: Gaps;
+}
+
+function sharedIn(state: StateRow): Shared {
+  return {
+    longestStaleness: state.longestStaleness ?? 0,
+    revocationRevision: state.revocationRevision ?? 0,
+    upgradeFinished: state.features >= FORMAT,
+    heartbeatGaps: JSON.parse(state.heartbeatGaps ?? '[]') as Gaps,
+  };
 }
 
 export function noChanges(revision: number): Changes {
@@ -59,9 +70,14 @@ export class Reader {
     return this.db.selectFrom('keyturnState').selectAll().executeTakeFirstOrThrow();
   }
 
+  async shared(): Promise<Shared> {
+    return sharedIn(await this.state());
+  }
+
   /** `since` is -1 for a first reading. */
   async changesSince(since: number): Promise<Changes> {
-    const { revision, clientsRevision, longestStaleness, revocationRevision, features } = await this.state();
+    const state = await this.state();
+    const { revision, clientsRevision } = state;
     if (revision === since) return noChanges(revision);
     const from = revision < since ? -1 : since;
     const sets = this.db.selectFrom('keySets').where('revision', '>', from);
@@ -70,11 +86,7 @@ export class Reader {
       complete: from < 0,
       sets: await this.withKeys(sets),
       clients: clientsRevision > from ? await this.clients() : undefined,
-      shared: {
-        longestStaleness: longestStaleness ?? 0,
-        revocationRevision: revocationRevision ?? 0,
-        upgradeFinished: features >= FORMAT,
-      },
+      shared: sharedIn(state),
     };
   }
 

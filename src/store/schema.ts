@@ -23,6 +23,8 @@ export interface StateRow {
   longestStaleness: number | null;
   /** The longest that it has been since the last upgrade: a replica that is cut off cannot raise it again. */
   peakStaleness: number | null;
+  /** The record of when the JWKS was served. */
+  heartbeatGaps: string | null;
   /** When `keyturn migrate` copied this database to another, which has taken its place. */
   movedAt: number | null;
 }

@@ -1,6 +1,7 @@
 import { sql, type RawBuilder } from 'kysely';
 import type { Author, Change } from '../core/audit.js';
 import type { Client } from '../core/callers/clients.js';
+import { withHeartbeat } from '../core/keys/heartbeats.js';
 import type { KeySet } from '../core/keys/model.js';
 import { fieldsOf, type Reach, type Selection } from '../core/ledger/entry.js';
 import { redactJson } from '../core/secrets.js';
@@ -137,6 +138,12 @@ export class Transaction extends Reader {
     const before = await this.state();
     const peakStaleness = Math.max(before.peakStaleness ?? 0, before.longestStaleness ?? 0);
     await this.db.updateTable('keyturnState').set({ longestStaleness, peakStaleness }).execute();
+  }
+
+  /** Notes that the JWKS is served now. */
+  async addHeartbeat(): Promise<void> {
+    const heartbeatGaps = JSON.stringify(withHeartbeat((await this.shared()).heartbeatGaps, this.now));
+    await this.db.updateTable('keyturnState').set({ heartbeatGaps }).execute();
   }
 
   async rememberToken(knownToken: string): Promise<void> {

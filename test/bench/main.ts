@@ -5,7 +5,7 @@ import { client } from './client.js';
 import { ledger, ledgerScale, verify } from './ledger.js';
 import { database } from './database.js';
 import { neighbours } from './neighbours.js';
-import { scale } from './scale.js';
+import { rotatingSets, scale } from './scale.js';
 import { signJws } from './sign-jws.js';
 import { jwks, latency, listeners, rates } from './speed.js';
 import { crash, memory, overload, slowToken } from './stress.js';
@@ -33,6 +33,7 @@ const PARTS = {
   crash,
   database,
   scale,
+  'rotating-sets': rotatingSets,
   ledger,
   verify,
   'ledger-scale': ledgerScale,

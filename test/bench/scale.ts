@@ -1,5 +1,10 @@
 import { randomUUID } from 'node:crypto';
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { Store } from '../../src/store/store.js';
+import { Postgres, query } from '../support/postgres.js';
+import { deploy, type TestServer } from '../support/server.js';
 import type { Settings } from './main.js';
 import { figure, inTurns, median, printTable } from './report.js';
 import { GRPC_SIGN, Subject } from './subject.js';
@@ -55,5 +60,86 @@ export async function scale({ rounds, seconds }: Settings) {
   printTable(`${figure(KEYS)} key rows, ${SETS} sets, ${figure(CLIENTS)} clients`, [
     ['Work', 'Median'],
     ...rows,
+  ]);
+}
+
+const [ROTATING_SETS, MANY_CLIENTS, REVOCATIONS] = [1000, 10_000, 20];
+
+/** Each set has an active key and a standby in the token. The clients are copies of the one that signs. */
+async function fillRotating({ server }: Subject) {
+  const { database } = server.deployment;
+  const active = [];
+  for (let index = 0; index < ROTATING_SETS; index++) {
+    const name = `set-${index}`;
+    await server.admin('POST', 'key-sets', { name, algorithm: 'ES256', rotation_period: '90d' });
+    active.push(await server.activeKey({ key_set: name }));
+    if (index % 100 === 99) console.error(`  ${index + 1} sets`);
+  }
+  const standbys = async () =>
+    (await query(database, "select from signing_keys where state = 'pending'")).length;
+  while ((await standbys()) < ROTATING_SETS) await sleep(200);
+  await query(
+    database,
+    `insert into clients (id, seq, created_at, updated_at, name, scopes, policy, credential_hash)
+       select gen_random_uuid(), 100 + n, created_at, updated_at, 'client-' || n, scopes, policy, md5(n::text)
+       from clients, generate_series(1, ${MANY_CLIENTS}) n where name = 'bench';
+     update keyturn_state set revision = revision + 1, clients_revision = revision + 1; analyze`,
+  );
+  return active;
+}
+
+/** The median and the slowest, ten a second at most. */
+async function timeRevoke(server: TestServer, keys: { id: string }[]) {
+  const times = [];
+  for (const { id } of keys) {
+    const started = performance.now();
+    await server.admin('POST', `signing-keys/${id}/revoke`, {});
+    times.push(performance.now() - started);
+    await sleep(100);
+  }
+  return `${figure(median(times))} and ${figure(Math.max(...times))} ms`;
+}
+
+function outagesLoggedBy({ options }: TestServer) {
+  return readFileSync(options.logFile!, 'utf8').match(/database(\.| is )unavailable/g)?.length ?? 0;
+}
+
+export async function rotatingSets({ rounds, seconds }: Settings) {
+  const postgres = await Postgres.create();
+  await postgres.restart({ fsync: 'on' });
+  const start = async () => Subject.start('ES256', await deploy({ database: await postgres.newDatabase() }));
+  const [empty, full] = [await start(), await start()];
+  const { database } = full.server.deployment;
+  const active = await fillRotating(full);
+
+  const revision = async () =>
+    Number((await query(database, 'select revision from keyturn_state'))[0].revision);
+  const [before, began] = [await revision(), performance.now()];
+  for (const subject of [empty, full]) await subject.rate(GRPC_SIGN, 3);
+  const signs = await inTurns(rounds, {
+    whenEmpty: async () => (await empty.rate(GRPC_SIGN, seconds)).signed,
+    whenFull: async () => (await full.rate(GRPC_SIGN, seconds)).signed,
+  });
+  const writes = `${(await revision()) - before} in ${figure((performance.now() - began) / 1000)} s`;
+  const revoke = await timeRevoke(full.server, active.splice(0, REVOCATIONS));
+
+  // As after an hour of downtime, when the wait of every standby starts over at once.
+  await full.server.stop();
+  const outages = outagesLoggedBy(full.server);
+  await query(
+    database,
+    `update signing_keys set served_since = served_since - 3600000, seen_at = seen_at - 3600000;
+     update keyturn_state set heartbeat_gaps = null`,
+  );
+  const restarted = await full.server.restart();
+  const revokeAfterBreak = await timeRevoke(restarted, active.splice(0, REVOCATIONS));
+
+  printTable(`${figure(ROTATING_SETS)} rotating sets and ${figure(MANY_CLIENTS)} clients, on PostgreSQL`, [
+    ['Work', 'Result'],
+    ['Sign, ES256, against an empty database', `${figure(signs.whenFull / signs.whenEmpty, 2)} ×`],
+    ['Write transactions meanwhile', writes],
+    ['Revoke of an active key: median and slowest', revoke],
+    ['The same, just after a break in serving', revokeAfterBreak],
+    ['Lines that call the database unavailable', figure(outages + outagesLoggedBy(restarted))],
   ]);
 }

@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { join } from 'node:path';
 import { systemAuthor } from '../../src/core/audit.js';
 import type { Clock } from '../../src/core/clock.js';
+import { sinceHeartbeat, withHeartbeat, type Gaps } from '../../src/core/keys/heartbeats.js';
 import { createSet, updateSet } from '../../src/core/keys/key-sets.js';
 import * as lifecycle from '../../src/core/keys/lifecycle.js';
 import { NO_LOG, type LogFields } from '../../src/core/log.js';
@@ -9,7 +10,14 @@ import { publishedKeys, activeKey, type Key, type KeyPair, type KeySet } from '.
 import type { SettingsChange } from '../../src/core/keys/settings.js';
 import * as timing from '../../src/core/keys/timing.js';
 import type { Moment } from '../../src/core/clock.js';
-import { allowForStep, expire, observe, signsInOverlap } from '../../src/core/keys/publication.js';
+import {
+  allowForStep,
+  expire,
+  heartbeatInterval,
+  isWaiting,
+  observe,
+  signsInOverlap,
+} from '../../src/core/keys/publication.js';
 import { HSM_DEFAULTS } from '../../src/hsm/options.js';
 import type { SoftHsmToken } from '../../src/hsm/softhsm.js';
 import { Service } from '../../src/server/service.js';
@@ -141,6 +149,7 @@ export class CoreSubject {
   #servedAt = 0;
   #startedAt = 0;
   #offset = 0;
+  #gaps: Gaps = [];
 
   constructor(readonly clock: TestClock) {
     this.#set = createSet('default', 'default', {}, clock.now());
@@ -159,6 +168,10 @@ export class CoreSubject {
   async stop() {}
 
   async tick() {
+    const now = this.clock.now();
+    const waits = this.#set.keys.some((key) => isWaiting(this.#set, key, { now, staleness: 0 }));
+    if (waits && sinceHeartbeat(this.#gaps, now) >= heartbeatInterval(this.#set.settings))
+      this.#gaps = withHeartbeat(this.#gaps, now);
     this.#edit(expire);
     this.#edit((set, moment) => {
       const due = timing.dueForActivation(set, moment);
@@ -230,7 +243,7 @@ export class CoreSubject {
       this.#servedAt &&= moment.now;
       this.#offset = offset;
     }
-    this.#set = observe(this.#set, moment, this.#startedAt + offset);
+    this.#set = observe(this.#set, moment, this.#startedAt + offset, this.#gaps);
     this.#set = edit(this.#set, moment);
   }
 }

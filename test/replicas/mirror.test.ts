@@ -1,4 +1,5 @@
 import { afterEach, beforeAll, expect, test, vi } from 'vitest';
+import { Follower } from '../../src/state/follower.js';
 import { Mirror } from '../../src/state/mirror.js';
 import { addKeys, open } from '../store/support.js';
 import { onCleanup } from '../support/cleanup.js';
@@ -19,16 +20,17 @@ async function setUp(maxStaleness = HOUR) {
   const store = await open(url.replace(`:${postgres.port}/`, `:${network.port}/`));
   const log = { info: vi.fn(), warn: vi.fn(), error: vi.fn() };
   const mirror = new Mirror(store, maxStaleness, log);
-  onCleanup(() => mirror.stop());
+  const follower = new Follower(store, mirror, log);
+  onCleanup(() => follower.stop());
   await mirror.catchUp();
   const kids = () => mirror.get('default').published.map(({ kid }) => kid);
-  return { url, network, store, log, mirror, kids, other: await open(url) };
+  return { url, network, store, log, mirror, follower, kids, other: await open(url) };
 }
 
 test('a change arrives by notification alone, also after a lost connection', async () => {
-  const { url, mirror, kids, other } = await setUp();
+  const { url, follower, kids, other } = await setUp();
   vi.useFakeTimers({ toFake: ['setInterval'] });
-  mirror.follow();
+  follower.start();
   vi.clearAllTimers();
   vi.useRealTimers();
   const listener = `from pg_stat_activity where datname = current_database() and query = 'listen keyturn' and state = 'idle'`;
@@ -41,9 +43,9 @@ test('a change arrives by notification alone, also after a lost connection', asy
 });
 
 test('a change arrives by polling when notifications are lost', async () => {
-  const { network, mirror, kids, other } = await setUp();
+  const { network, follower, kids, other } = await setUp();
   network.losesNotifications = true;
-  mirror.follow();
+  follower.start();
   await addKeys(other, 'a');
   await expect.poll(kids).toEqual(['a']);
 });
@@ -67,8 +69,8 @@ test('calls that catch up together share a reading, which begins after each of t
 const REWRITE_HISTORY = "update signing_keys set kid = 'other'";
 
 test('a history that differs after an outage is read whole', async () => {
-  const { url, network, log, mirror, kids, other } = await setUp();
-  mirror.follow();
+  const { url, network, log, follower, kids, other } = await setUp();
+  follower.start();
   await addKeys(other, 'lost');
   await expect.poll(kids).toEqual(['lost']);
   network.cut('refusing');
@@ -79,8 +81,8 @@ test('a history that differs after an outage is read whole', async () => {
 });
 
 test('and also when a pooler hides the outage', async () => {
-  const { url, mirror, kids, other } = await setUp(1000);
-  mirror.follow();
+  const { url, follower, kids, other } = await setUp(1000);
+  follower.start();
   await addKeys(other, 'lost');
   await expect.poll(kids).toEqual(['lost']);
   await query(url, REWRITE_HISTORY);
@@ -108,8 +110,9 @@ test('replicas allow for the longest bound among them, until it has left and ano
     await mirror.catchUp();
     // A start that fails before it serves takes nothing from the others.
     expect(mirror.staleness).toBe(HOUR);
-    mirror.follow();
-    await mirror.stop();
+    const follower = new Follower(other, mirror, log);
+    follower.start();
+    await follower.stop();
     await mirror.catchUp();
     return mirror;
   };

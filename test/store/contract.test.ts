@@ -129,7 +129,7 @@ describe.each(['SQLite', 'PostgreSQL'])('%s', (dialect) => {
     const set = await addKeys(store, 'a');
     const nothing = { revision: 3, complete: false, sets: [], clients: undefined };
     expect(await store.poll(3)).toEqual(nothing);
-    const shared = { longestStaleness: 0, revocationRevision: 0, upgradeFinished: true };
+    const shared = { longestStaleness: 0, revocationRevision: 0, upgradeFinished: true, heartbeatGaps: [] };
     expect(await store.poll(2)).toEqual({ ...nothing, shared, sets: [set] });
     expect(await store.poll(1)).toEqual({ ...nothing, shared, sets: [set], clients: [saved] });
     const all = { revision: 3, complete: true, shared, sets: [set, other], clients: [saved] };

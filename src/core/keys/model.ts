@@ -30,7 +30,7 @@ export interface Key extends KeyPair {
   readonly state: KeyState;
   readonly createdAt: number;
   readonly updatedAt: number;
-  /** The key is known to have been in a served JWKS from `servedSince` to `seenAt`, without a break. */
+  /** The key was in a served JWKS from `servedSince` to `seenAt`, without a break. Heartbeats tell of the time since. */
   readonly servedSince: number;
   readonly seenAt: number;
   /** When Rotate chose the key. */

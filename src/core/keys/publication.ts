@@ -1,4 +1,5 @@
 import type { Moment } from '../clock.js';
+import { longestGapSince, type Gaps } from './heartbeats.js';
 import { activeKey, isPublished, withKeys, type Key, type KeySet } from './model.js';
 import type { Settings } from './settings.js';
 
@@ -117,7 +118,7 @@ export function allowForSettings(
     if (key.state !== 'pending') return undefined;
     // What is left of a restart's extra wait would shrink by as much as publish_delay does.
     const justRestarted = now < startedAt + longestGap(settings) && !isReady(set, key, moment);
-    // How closely a key is watched depends on publish_delay, so a new one would take the time since for a break.
+    // How often heartbeats come depends on publish_delay, so a new one would take their gaps so far for breaks.
     return {
       seenAt: Math.max(key.seenAt, now),
       ...(justRestarted && afterRestart(key, settings, startedAt)),
@@ -132,14 +133,19 @@ export function allowForSettings(
   };
 }
 
-/** How often, in milliseconds, a running service notes that it still serves a waiting key. */
-function heartbeat({ publishDelay }: Settings): number {
+/** Whether the key has yet to be served for long enough. */
+export function isWaiting(set: KeySet, key: Key, moment: Moment): boolean {
+  return key.state === 'pending' && !isReady(set, key, moment);
+}
+
+/** How often, in milliseconds, the service must write a heartbeat while a key of the set waits. */
+export function heartbeatInterval({ publishDelay }: Settings): number {
   return Math.min(Math.max(publishDelay * 100, 500), 60_000);
 }
 
 /** More milliseconds than this between two heartbeats are a break. */
 function longestGap(settings: Settings): number {
-  return 2 * heartbeat(settings) + 1000;
+  return 2 * heartbeatInterval(settings) + 1000;
 }
 
 /** Of a waiting key, so that the verifiers that a quick restart turned away have some time to ask again. */
@@ -158,20 +164,19 @@ function setBack({ longestTtl, activatedAt }: Key, step: number, now: number): P
 }
 
 /**
- * Notes that the JWKS is served now, as it has been since `startedAt`. After a break, in which no verifier could fetch
- * a key, its wait starts over.
+ * Allows for how the JWKS has been served, by a service that came back at `startedAt`. After a break, in which no
+ * verifier could fetch a key, its wait starts over. Otherwise a key changes only once, when it turns ready.
  */
-export function observe(set: KeySet, moment: Moment, startedAt: number): KeySet {
+export function observe(set: KeySet, moment: Moment, startedAt: number, gaps: Gaps): KeySet {
   const { now } = moment;
-  const { settings } = set;
-  const [interval, gap] = [heartbeat(settings), longestGap(settings)];
+  const gap = longestGap(set.settings);
   return withKeys(set, (key) => {
     const ahead = (key.activatedAt ?? 0) - now;
     if (key.state === 'active' && ahead > gap) return setBack(key, ahead, now);
-    if (key.state !== 'pending' || isReady(set, key, moment)) return undefined;
-    if (Math.abs(now - key.seenAt) > gap) return servedAnew(now);
-    if (key.seenAt < startedAt) return { ...afterRestart(key, settings, now), seenAt: now };
-    return now - key.seenAt >= interval || now >= readyAt(set, key, moment) ? { seenAt: now } : undefined;
+    if (!isWaiting(set, key, moment)) return undefined;
+    if (key.seenAt - now > gap || longestGapSince(gaps, key.seenAt, now) > gap) return servedAnew(now);
+    if (key.seenAt < startedAt) return { ...afterRestart(key, set.settings, now), seenAt: now };
+    return now >= readyAt(set, key, moment) ? { seenAt: now } : undefined;
   });
 }
 
@@ -188,7 +193,7 @@ export function expire(set: KeySet, { now }: Moment): KeySet {
 export function allowForStep(set: KeySet, step: number, moment: Moment): KeySet {
   const { now } = moment;
   const next = withKeys(set, (key) => {
-    if (key.state === 'pending' && !isReady(set, key, moment)) return servedAnew(now);
+    if (isWaiting(set, key, moment)) return servedAnew(now);
     if (!isPublished(key)) return undefined;
     // A retired key too, since a roll-back would work out its published_until anew.
     if (step < 0) return key.state === 'pending' ? undefined : setBack(key, -step, now);

@@ -99,3 +99,13 @@ export function dueForDestruction(set: KeySet, now: number): Key[] {
     (key) => destructionAt(set.settings, key) <= now && !isPublished(key) && !key.adopted && !key.destroyedAt,
   );
 }
+
+/** Until when time alone makes nothing more due in the set. Every time that the rules wait for must be among these. */
+export function nextDeadline(set: KeySet, moment: Moment): number {
+  const times = set.keys.flatMap((key) => [
+    readyAt(set, key, moment),
+    key.publishedUntil ?? 0,
+    destructionAt(set.settings, key),
+  ]);
+  return Math.min(...[...times, periodEnd(set) ?? 0].filter((time) => time > moment.now));
+}

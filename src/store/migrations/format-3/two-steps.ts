@@ -43,7 +43,11 @@ export const twoSteps: Migration = async (db, backend) => {
     ]);
   }
   await addColumns(db, backend, 'keyturn_schema', { prepared: 'number?' });
-  await addColumns(db, backend, 'keyturn_state', { features: 'number?', peak_staleness: 'number?' });
+  await addColumns(db, backend, 'keyturn_state', {
+    features: 'number?',
+    peak_staleness: 'number?',
+    heartbeat_gaps: 'text?',
+  });
   await execute(db, ['update keyturn_state set features = 2, peak_staleness = longest_staleness']);
   await table(db, backend, 'replicas', {
     id: 'text',
