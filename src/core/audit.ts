@@ -3,7 +3,7 @@ import { policyEdit } from './callers/policy-edit.js';
 import { rfc3339, type Moment } from './clock.js';
 import { invalid } from './errors.js';
 import { sameJson, type Json, type JsonObject } from './json.js';
-import type { Key, KeySet } from './keys/model.js';
+import { keyIn, type Key, type KeySet } from './keys/model.js';
 import { DURATION_SETTINGS, type Settings } from './keys/settings.js';
 import { quote, snakeCase } from './text.js';
 import { isEarly, isWaiting, readyAt } from './keys/publication.js';
@@ -100,7 +100,7 @@ function setChanges(before: KeySet | undefined, set: KeySet): [Action, JsonObjec
 }
 
 function keyChanges(before: KeySet, after: KeySet, key: Key, moment: Moment): [Action, JsonObject][] {
-  const old = before.keys.find(({ id }) => id === key.id);
+  const old = keyIn(before, key.id);
   const until = { published_until: rfc3339(key.publishedUntil ?? 0) };
   const events: [Action, JsonObject][] = [];
   if (!old) {

@@ -3,7 +3,7 @@ import type { Author } from '../core/audit.js';
 import { unavailable } from '../core/errors.js';
 import { thumbprint } from '../core/keys/jwk.js';
 import { addPending, checkRoom } from '../core/keys/lifecycle.js';
-import type { Key, KeyPair, KeySet } from '../core/keys/model.js';
+import { keyIn, type Key, type KeyInSet, type KeyPair, type KeySet } from '../core/keys/model.js';
 import type { Settings } from '../core/keys/settings.js';
 import type { Moment } from '../core/clock.js';
 import { Semaphore } from '../core/semaphore.js';
@@ -25,15 +25,6 @@ export interface KeyOrder {
   replaces?: () => boolean;
   /** Runs in the transaction that publishes the key. */
   finish?(set: KeySet, key: Key, moment: Moment): KeySet;
-}
-
-export interface KeyInSet {
-  set: KeySet;
-  key: Key;
-}
-
-export function keyIn(set: KeySet, id: string): Key | undefined {
-  return set.keys.find((key) => key.id === id);
 }
 
 /** Generates keys, each under an intent. */

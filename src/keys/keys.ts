@@ -13,7 +13,7 @@ import {
   revoke,
   takeoverWarning,
 } from '../core/keys/lifecycle.js';
-import { activeKey, type Key, type KeySet } from '../core/keys/model.js';
+import { activeKey, keyIn, type Key, type KeyInSet, type KeySet } from '../core/keys/model.js';
 import { newKeysWait, successor } from '../core/keys/timing.js';
 import { quote } from '../core/text.js';
 import type { Moment } from '../core/clock.js';
@@ -21,14 +21,17 @@ import { isUuid } from '../core/uuid.js';
 import type { Hsm } from '../hsm/hsm.js';
 import type { Store } from '../store/store.js';
 import type { Editor } from '../state/editor.js';
-import { keyIn, type KeyInSet, type KeyMaker } from './key-maker.js';
+import type { KeyMaker } from './key-maker.js';
 import type { Mirror } from '../state/mirror.js';
 import type { NeededKeys } from './needed-keys.js';
 import type { Scheduler } from './scheduler.js';
 import type { Suitability } from './suitability.js';
 
+// This folder makes, adopts, rotates, revokes and destroys keys, when an admin asks or the scheduler finds it due. The
+// rules are in `core/keys`. It carries them out on the token and, through the editor, in the store, and signs no JWT.
+
 /** What a caller asked for in place of the set's settings. */
-export interface Wishes {
+export interface KeyOverrides {
   algorithm?: string | undefined;
   rsaBits?: number | undefined;
 }
@@ -66,7 +69,7 @@ export class Keys {
     });
   }
 
-  async create(setName: string, { algorithm, rsaBits }: Wishes, author: Author): Promise<KeyInSet> {
+  async create(setName: string, { algorithm, rsaBits }: KeyOverrides, author: Author): Promise<KeyInSet> {
     const set = await this.parts.mirror.latest(setName);
     const spec = chooseKeySpec(set.settings, algorithm, rsaBits);
     this.parts.suitability.checkAlgorithm(setName, spec.algorithm);
@@ -87,7 +90,7 @@ export class Keys {
       throw unavailable(`${error.message}; this replica keeps looking, so try again or ask another`);
     });
     let warnings: (string | undefined)[] = [];
-    await this.editKey(set, key, author, (current, target, moment) => {
+    await this.editKey({ set, key }, author, (current, target, moment) => {
       warnings = [
         checkActivation(current, target, moment, force),
         passedOverWarning(current, target),
@@ -99,12 +102,12 @@ export class Keys {
     for (const warning of warnings) warn(warning);
   }
 
-  async rotate(setName: string, wishes: Wishes, author: Author): Promise<KeyInSet> {
+  async rotate(setName: string, overrides: KeyOverrides, author: Author): Promise<KeyInSet> {
     const { id: setId, settings } = await this.parts.mirror.latest(setName);
-    const spec = chooseKeySpec(settings, wishes.algorithm, wishes.rsaBits);
+    const spec = chooseKeySpec(settings, overrides.algorithm, overrides.rsaBits);
     const fits = (key: Key): boolean =>
-      (wishes.algorithm === undefined || key.algorithm === spec.algorithm) &&
-      (wishes.rsaBits === undefined || rsaBitsOf(key.publicKey) === spec.rsaBits);
+      (overrides.algorithm === undefined || key.algorithm === spec.algorithm) &&
+      (overrides.rsaBits === undefined || rsaBitsOf(key.publicKey) === spec.rsaBits);
     // Round again if somebody else's key is published while this one's is being made.
     for (;;) {
       const set = await this.parts.editor.editSet(setId, author, (current, moment) => {
@@ -135,7 +138,7 @@ export class Keys {
   async revoke(id: string, replace: boolean, author: Author, warn: Warn): Promise<KeyInSet> {
     const { mirror, scheduler, hsm } = this.parts;
     const found = await this.get(id);
-    const set = await this.editKey(found.set, found.key, author, (current, target, moment) =>
+    const { set, key } = await this.editKey(found, author, (current, target, moment) =>
       revoke(current, target, moment, author.reason, replace),
     );
     const heir = activeKey(set)?.algorithm ?? (set.replacementDue ? set.settings.algorithm : undefined);
@@ -151,18 +154,19 @@ export class Keys {
     do await sleep(DRAIN_MS);
     while (waiting() && hsm.status.state === 'ready' && performance.now() < deadline);
     if (waiting()) warn('the key is revoked, but its replacement is not made yet; Keyturn keeps trying');
-    return { set, key: keyIn(set, found.key.id) as Key };
+    return { set, key };
   }
 
   /** The edit gets the key as it is now, even if it has become final and left the set. */
-  editKey(
-    set: KeySet,
-    { id }: Key,
+  async editKey(
+    found: KeyInSet,
     author: Author,
     edit: (set: KeySet, key: Key, moment: Moment) => KeySet,
-  ): Promise<KeySet> {
-    return this.parts.editor.editSet(set.id, author, async (current, moment, transaction) =>
+  ): Promise<KeyInSet> {
+    const { id } = found.key;
+    const set = await this.parts.editor.editSet(found.set.id, author, async (current, moment, transaction) =>
       edit(current, keyIn(current, id) ?? ((await transaction.key('id', id))?.key as Key), moment),
     );
+    return { set, key: keyIn(set, id) as Key };
   }
 }

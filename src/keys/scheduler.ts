@@ -37,6 +37,7 @@ type Kind = 'upkeep' | 'rotation' | 'destruction';
 const TICK_MS = 200;
 const SWEEP_MS = 5000;
 const LONGEST_PAUSE_MS = 30_000;
+const EXPIRY = systemAuthor('scheduler', 'published_until has passed');
 
 /** Does what the lifecycle says is due. Each step is checked again in its transaction, so any replica may run it. */
 export class Scheduler {
@@ -135,7 +136,8 @@ export class Scheduler {
     const keepsUp = editor.hasStepFor(set.id) || expire(observed, moment) !== set;
     const rotates = due !== undefined || needsNewKey(set);
     const destroys = dueForDestruction(set, moment.now).length > 0;
-    if (keepsUp) this.run('upkeep', set, () => this.inTurn('upkeep', set, () => this.keepUp(set)));
+    if (keepsUp)
+      this.run('upkeep', set, () => this.inTurn('upkeep', set, () => editor.editSet(set.id, EXPIRY, expire)));
     if (rotates) this.run('rotation', set, () => this.rotate(set, due));
     if (destroys)
       this.run('destruction', set, () => this.inTurn('destruction', set, () => this.destroy(set)));
@@ -147,7 +149,7 @@ export class Scheduler {
   }
 
   /** A set that cannot sign goes first. At a stop, work that waits is left to the next run, which knows of no step. */
-  private inTurn(kind: Kind, { id }: KeySet, work: () => Promise<void>): Promise<void> {
+  private inTurn(kind: Kind, { id }: KeySet, work: () => Promise<unknown>): Promise<void> {
     const unlessStopped = async (): Promise<void> => {
       if (!this.stopped || this.editor.hasStepFor(id)) await work();
     };
@@ -181,10 +183,6 @@ export class Scheduler {
         });
       },
     );
-  }
-
-  private async keepUp(set: KeySet): Promise<void> {
-    await this.editor.editSet(set.id, systemAuthor('scheduler', 'published_until has passed'), expire);
   }
 
   private async rotate(seen: KeySet, due: Key | undefined): Promise<void> {

@@ -42,7 +42,10 @@ function keptClaim(value: string | undefined): string | null {
 }
 
 /** What tells a JWT from every other. */
-export function marksOf(claims: RecordedClaims, signingInput: string): Pick<Entry, 'jti' | 'sub' | 'sha256'> {
+export function identifiersOf(
+  claims: RecordedClaims,
+  signingInput: string,
+): Pick<Entry, 'jti' | 'sub' | 'sha256'> {
   return { jti: keptClaim(claims.jti), sub: keptClaim(claims.sub), sha256: hash('sha256', signingInput) };
 }
 
@@ -59,7 +62,7 @@ export function entryOf(
   moment: Moment,
 ): NewEntry {
   const { claims, segment, unique } = payload;
-  const { jti, sub, sha256 } = marksOf(claims, `${header}.${segment}`);
+  const { jti, sub, sha256 } = identifiersOf(claims, `${header}.${segment}`);
   const aud = claims.aud ?? [];
   const client = keptText(caller.name);
   return {

@@ -1,19 +1,14 @@
 import { hash } from 'node:crypto';
 import type { Call } from '../callers/caller.js';
 import { allowsKeySet } from '../core/callers/policy.js';
-import { isPublished, type Key, type KeySet } from '../core/keys/model.js';
+import { isPublished, type Key, type KeyInSet, type KeySet } from '../core/keys/model.js';
 import { printable } from '../core/text.js';
 import { signatureCheck, type SignatureCheck } from '../hsm/signature.js';
 import type { Mirror } from '../state/mirror.js';
 import type { Store } from '../store/store.js';
 import type { UnverifiedJwt } from './read-jwt.js';
 
-interface Held {
-  set: KeySet;
-  key: Key;
-}
-
-export interface Match extends Held {
+export interface Match extends KeyInSet {
   /** Whether the key signed the JWT. */
   signed: boolean;
 }
@@ -29,7 +24,7 @@ function vouchesFor(set: KeySet, { caller }: Call): boolean {
 
 /** Finds a JWT's key among Keyturn's own. The algorithm is the key's, whatever the header says. */
 export class KeyFinder {
-  private byKid: Map<string, Held> | undefined;
+  private byKid: Map<string, KeyInSet> | undefined;
   private readonly checks = new WeakMap<Key, SignatureCheck>();
   /** Hashes of good signatures, as a gateway asks about one JWT many times. No verdict is kept, so none goes stale. */
   private readonly remembered = new Set<string>();
@@ -50,7 +45,7 @@ export class KeyFinder {
       : undefined;
   }
 
-  private get held(): Map<string, Held> {
+  private get held(): Map<string, KeyInSet> {
     return (this.byKid ??= new Map(
       [...this.mirror.views.values()].flatMap(({ set }) =>
         set.keys.map((key) => [key.kid, { set, key }] as const),
@@ -59,7 +54,7 @@ export class KeyFinder {
   }
 
   /** A key that the mirror no longer holds, or that another replica has just made. */
-  private async stored(kid: string, call: Call): Promise<Held | undefined> {
+  private async stored(kid: string, call: Call): Promise<KeyInSet | undefined> {
     if (printable(kid) !== kid) return undefined;
     const found = await this.store.report(call, (reader) => reader.key('kid', kid));
     if (!found) return undefined;
@@ -71,7 +66,7 @@ export class KeyFinder {
   /** SignJws, and a former issuer, sign headers without a kid. */
   private async tryEach(jwt: UnverifiedJwt, call: Call): Promise<Match | undefined> {
     // A set that rotates often has more keys waiting for their destruction than are tried.
-    const likely = ({ set, key }: Held): number =>
+    const likely = ({ set, key }: KeyInSet): number =>
       4 * Number(isPublished(key)) +
       2 * Number(set.settings.issuer === (jwt.claims.iss ?? null)) +
       Number(key.state === 'active');

@@ -20,6 +20,7 @@ const DAY_MS = 86_400_000;
 export class Pruner {
   private readonly stopping = new AbortController();
   private running: Promise<void> | undefined;
+  private interval: number | undefined;
   /** The ledger's uptime, and when it was read by the monotonic clock. */
   private uptime: { value: number; readAt: number } | undefined;
 
@@ -28,7 +29,9 @@ export class Pruner {
     private readonly thread: LedgerThread,
     private readonly metrics: Metrics,
     private readonly log: Log,
-  ) {}
+  ) {
+    mirror.onChange(() => (this.interval = undefined));
+  }
 
   start(): void {
     this.running = this.run();
@@ -49,10 +52,12 @@ export class Pruner {
     return value;
   }
 
-  /** Milliseconds, of each set that has ever recorded. */
-  private retentions(): number[] {
-    const sets = [...this.mirror.views.values()].map(({ set }) => set);
-    return sets.flatMap((set) => (set.recordingStarts ? set.settings.recordRetention * 1000 : []));
+  /** Milliseconds between passes. Infinite if no set has ever recorded. */
+  private intervalNow(): number {
+    const sets = [...this.mirror.views.values()].map(({ set }) => set).filter((set) => set.recordingStarts);
+    return Math.min(
+      ...sets.map(({ settings }) => Math.min(settings.recordRetention * 1000, LONGEST_PAUSE_MS)),
+    );
   }
 
   /** False once it is time to stop. */
@@ -62,9 +67,8 @@ export class Pruner {
 
   private async run(): Promise<void> {
     for (let last = -Infinity; await this.pause(LOOK_MS);) {
-      const retentions = this.retentions();
-      const interval = Math.min(LONGEST_PAUSE_MS, ...retentions);
-      if (retentions.length === 0 || performance.now() - last < interval) continue;
+      this.interval ??= this.intervalNow();
+      if (performance.now() - last <= this.interval) continue;
       try {
         await this.pass();
       } catch (error) {

@@ -3,7 +3,7 @@ import type { Call } from '../callers/caller.js';
 import type { Author, Change } from '../core/audit.js';
 import { rfc3339 } from '../core/clock.js';
 import { messageOf } from '../core/errors.js';
-import type { Reach, Selection } from '../core/ledger/entry.js';
+import type { Watermark, Selection } from '../core/ledger/entry.js';
 import type { Editor } from '../state/editor.js';
 import type { Registration } from '../state/registration.js';
 import type { Store } from '../store/store.js';
@@ -39,24 +39,28 @@ export class Revoker {
 
   /** Covers every call that arrives at a replica before that has heard of it. So it answers once they all have. */
   async revoke(selection: Selection, author: Author, call: Call): Promise<number | undefined> {
-    const reach = await this.editor.commit(author, async (transaction, record) => {
-      await record(author, [changeOf(selection)]);
+    const watermark = await this.editor.commit(author, async (transaction) => {
+      await transaction.record(author, [changeOf(selection)]);
       return transaction.revokeJwts(selection);
     });
-    if (!(await this.registration.heardByAll(reach.revision))) {
+    if (!(await this.registration.heardByAll(watermark.revision))) {
       call.warn(
         'the JWTs are revoked, but a replica has not confirmed it; if it still runs, the matching JWTs that it is ' +
           'asked for until it hears are revoked too',
       );
     }
-    return this.countCovered(selection, reach, call);
+    return this.countCovered(selection, watermark, call);
   }
 
-  private async countCovered(selection: Selection, reach: Reach, call: Call): Promise<number | undefined> {
+  private async countCovered(
+    selection: Selection,
+    watermark: Watermark,
+    call: Call,
+  ): Promise<number | undefined> {
     const counted = new AbortController();
     try {
       return await Promise.race([
-        this.store.reportJwts(call, (reader) => reader.count(selection, reach.cutoff, reach)),
+        this.store.reportJwts(call, (reader) => reader.count(selection, watermark.cutoff, watermark)),
         sleep(COUNT_MS, undefined, counted).then(() => Promise.reject(new Error('it takes too long'))),
       ]);
     } catch (error) {

@@ -8,7 +8,7 @@ import type { Metrics } from '../operations/metrics.js';
 import type { Mirror } from '../state/mirror.js';
 import type { Standing } from '../store/ledger/table.js';
 import type { Store } from '../store/store.js';
-import { marksOf } from './entries.js';
+import { identifiersOf } from './entries.js';
 import { KeyFinder, type Match } from './key-finder.js';
 import { readJwt, type UnverifiedJwt } from './read-jwt.js';
 
@@ -93,7 +93,7 @@ export class Verifier {
   private standingOf({ claims, signingInput }: UnverifiedJwt, match: Match, call: Call): Promise<Standing> {
     const { set, key } = match;
     return this.store.ledger.standing(call, {
-      ...marksOf(claims, signingInput),
+      ...identifiersOf(claims, signingInput),
       keySet: set.name,
       kid: key.kid,
       unrecorded: unrecordedSpan(set, key, claims),
@@ -105,7 +105,7 @@ export class Verifier {
       client: call.caller.name,
       key_set: set.name,
       kid: key.kid,
-      ...marksOf(claims, signingInput),
+      ...identifiersOf(claims, signingInput),
       iat: claims.iat,
       exp: claims.exp,
       request_id: call.requestId,

@@ -4,6 +4,9 @@ import type { Log } from '../core/log.js';
 import type { Metrics } from '../operations/metrics.js';
 import type { LedgerThread } from '../store/ledger/link.js';
 
+// This folder keeps the record of JWTs: it writes their rows, verifies JWTs against them, revokes and prunes. It reads
+// the mirror, and reaches the rows through the store. It neither signs nor changes a key.
+
 /** The longest that a row waits for company. */
 const LINGER_MS = 25;
 /** A group ends with the call that takes it past this, so that no commit holds SQLite's lock for long. */

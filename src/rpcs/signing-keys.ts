@@ -17,9 +17,9 @@ import {
   type ListSigningKeysResponseSchema,
 } from '../gen/keyturn/v1/signing_key_pb.js';
 import { publicKeyPem } from '../hsm/key-objects.js';
-import type { KeyInSet } from '../keys/key-maker.js';
+import type { KeyInSet } from '../core/keys/model.js';
 import { sizeWarning } from '../state/set-warnings.js';
-import type { Warn, Wishes } from '../keys/keys.js';
+import type { Warn, KeyOverrides } from '../keys/keys.js';
 import type { Call } from '../callers/caller.js';
 import { authorOf, implement, type Rpc } from './rpc.js';
 import type { Reader } from '../store/reader.js';
@@ -44,7 +44,7 @@ function stateOf(state: State | undefined): KeyState | undefined {
   return name;
 }
 
-function wishesOf({ algorithm, rsaBits }: Wishes): Wishes {
+function wishesOf({ algorithm, rsaBits }: KeyOverrides): KeyOverrides {
   return { algorithm: algorithm || undefined, rsaBits };
 }
 

@@ -79,7 +79,7 @@ export class Service implements Parts {
     ));
     const mirror = (this.mirror = new Mirror(store, options.maxStaleness, log));
     const editor = (this.editor = new Editor(mirror, log));
-    this.follower = new Follower(store, mirror, log);
+    this.follower = new Follower(store, mirror);
     this.registration = new Registration(store, mirror);
     this.directory = new Directory(mirror);
     this.clients = new Clients(editor, options.waysIn);

@@ -1,4 +1,4 @@
-import { clientChanges, keySetChanges, systemAuthor, type Author, type Change } from '../core/audit.js';
+import { clientChanges, keySetChanges, systemAuthor, type Author } from '../core/audit.js';
 import type { Client } from '../core/callers/clients.js';
 import { failedPrecondition } from '../core/errors.js';
 import type { Log } from '../core/log.js';
@@ -16,8 +16,6 @@ export type SetEdit = (set: KeySet, moment: Moment, transaction: Transaction) =>
 
 /** Reads what it needs, and returns a client as it is and as it should be. Either may be absent. */
 export type ClientEdit = (transaction: Transaction) => Promise<[Client | undefined, Client | undefined]>;
-
-type Recorder = (author: Author, changes: Change[]) => Promise<void>;
 
 /** Less than this is the ordinary unrest of a clock. */
 const STEP_MS = 500;
@@ -56,18 +54,17 @@ export class Editor {
   async editSet(setId: string, author: Author, edit: SetEdit): Promise<KeySet> {
     let steps: number[] = [];
     try {
-      return await this.commit(author, async (transaction, record) => {
-        const moment = await this.mirror.momentOf(transaction);
+      return await this.commit(author, async (transaction) => {
+        const moment = this.mirror.momentOf(transaction);
         this.watchClock();
         steps = [...steps, ...(this.steps.get(setId) ?? [])];
         this.steps.delete(setId);
 
         const stored = await transaction.keySet(setId);
         const stepped = steps.reduce((set, step) => allowForStep(set, step, moment), stored);
-        const { heartbeatGaps } = await transaction.shared();
-        const current = observe(stepped, moment, this.startedAt(moment), heartbeatGaps);
+        const current = observe(stepped, moment, this.startedAt(moment), transaction.shared.heartbeatGaps);
         const cause = steps.length > 0 ? 'the clock jumped' : 'the JWKS was not served for a while';
-        await record(systemAuthor('scheduler', cause), keySetChanges(stored, current, moment));
+        await transaction.record(systemAuthor('scheduler', cause), keySetChanges(stored, current, moment));
 
         const edited = withRecordingStarts(
           current,
@@ -83,7 +80,7 @@ export class Editor {
         if (refusal && changes.length > 0 && !changes.some(({ action }) => ALWAYS_ALLOWED.includes(action)))
           throw failedPrecondition(refusal);
         await transaction.saveSet(stored, edited);
-        await record(author, changes);
+        await transaction.record(author, changes);
         return edited;
       });
     } catch (error) {
@@ -93,48 +90,35 @@ export class Editor {
   }
 
   addSet(author: Author, make: (now: number) => KeySet): Promise<KeySet> {
-    return this.commit(author, async (transaction, record) => {
-      const set = withRecordingStarts(
-        undefined,
-        make(transaction.now),
-        this.mirror.moment,
-        transaction.revision,
-      );
+    return this.commit(author, async (transaction) => {
+      const moment = this.mirror.momentOf(transaction);
+      const set = withRecordingStarts(undefined, make(moment.now), moment, transaction.revision);
       checkSuccessor(set, await transaction.lastSetNamed(set.name));
       await transaction.saveSet(undefined, set);
-      await record(author, keySetChanges(undefined, set, this.mirror.moment));
+      await transaction.record(author, keySetChanges(undefined, set, moment));
       return set;
     });
   }
 
   /** Returns the client as it now is, or as it last was. */
   editClient(author: Author, edit: ClientEdit): Promise<Client> {
-    return this.commit(author, async (transaction, record) => {
+    return this.commit(author, async (transaction) => {
       const [before, after] = await edit(transaction);
       const changes = clientChanges(before, after);
       if (changes.length === 0) return before as Client;
       await transaction.saveClient(before, after);
-      await record(author, changes);
+      await transaction.record(author, changes);
       return (after ?? before) as Client;
     });
   }
 
   /** One transaction, which runs only if its author may still make changes. */
-  async commit<T>(
-    { confirm }: Author,
-    work: (transaction: Transaction, record: Recorder) => Promise<T>,
-  ): Promise<T> {
-    let recorded: [Author, Change][] = [];
-    const result = await this.mirror.commit(async (transaction) => {
+  async commit<T>({ confirm }: Author, work: (transaction: Transaction) => Promise<T>): Promise<T> {
+    const { result, recorded } = await this.mirror.commit(async (transaction) => {
       // A change may have waited long for the token or the lock, and another replica may have deleted its caller.
       if (confirm) await this.mirror.catchUpOnClients(transaction);
       confirm?.();
-      // The store may run a transaction again.
-      recorded = [];
-      return work(transaction, async (author, changes) => {
-        await transaction.record(author, changes);
-        for (const change of changes) recorded.push([author, change]);
-      });
+      return { result: await work(transaction), recorded: transaction.recorded };
     });
     for (const [{ actor, reason, requestId, traceparent }, { action, target, keySet, details }] of recorded) {
       this.log.info(action, {

@@ -1,3 +1,6 @@
+import { messageOf } from '../core/errors.js';
+import type { Log } from '../core/log.js';
+
 /** Whether the mirror is recent enough to sign by, and when it must be read whole. */
 export class Freshness {
   private confirmed = { monotonic: 0, wall: 0 };
@@ -9,7 +12,10 @@ export class Freshness {
   private outage: string | undefined;
 
   /** `bound` is this replica's `--max-staleness`, or 0 without replicas. */
-  constructor(readonly bound: number) {}
+  constructor(
+    readonly bound: number,
+    private readonly log: Log,
+  ) {}
 
   /** Milliseconds since the store last confirmed the mirror. Monotonic time stands still while a machine sleeps. */
   get age(): number {
@@ -25,16 +31,17 @@ export class Freshness {
   /** A reading confirms the mirror as of its start. `read` resolves with whether it has replaced all of it. */
   async confirm(read: (inFull: boolean) => Promise<boolean>): Promise<void> {
     const asked = { monotonic: performance.now(), wall: Date.now() };
-    if (await read(asked.monotonic >= this.fullReadAt))
-      this.fullReadAt = asked.monotonic + (this.bound / 2 || Infinity);
+    try {
+      if (await read(asked.monotonic >= this.fullReadAt))
+        this.fullReadAt = asked.monotonic + (this.bound / 2 || Infinity);
+    } catch (error) {
+      if (!this.outage) this.log.error('database.unavailable', { message: messageOf(error) });
+      this.outage = messageOf(error);
+      this.fullReadAt = 0;
+      throw error;
+    }
+    if (this.outage) this.log.info('database.ready');
+    this.outage = undefined;
     this.confirmed = asked;
-  }
-
-  /** Notes why the database cannot be read, or that it can. Returns whether that is news. */
-  noteOutage(outage: string | undefined): boolean {
-    const isNews = !outage !== !this.outage;
-    if (outage) this.fullReadAt = 0;
-    this.outage = outage;
-    return isNews;
   }
 }

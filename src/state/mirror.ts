@@ -36,7 +36,7 @@ export class Mirror {
     private readonly log: Log,
   ) {
     this.clock = store.clock;
-    this.freshness = new Freshness(store.shared ? maxStaleness : 0);
+    this.freshness = new Freshness(store.shared ? maxStaleness : 0, log);
   }
 
   /** How far behind, in milliseconds, any replica that still signs may be. */
@@ -49,9 +49,8 @@ export class Mirror {
   }
 
   /** For an edit, since another replica may have declared a longer bound a moment ago. */
-  async momentOf(transaction: Transaction): Promise<Moment> {
-    const { longestStaleness } = await transaction.shared();
-    return { now: transaction.now, staleness: Math.max(this.freshness.bound, longestStaleness) };
+  momentOf({ now, shared }: Transaction): Moment {
+    return { now, staleness: Math.max(this.freshness.bound, shared.longestStaleness) };
   }
 
   /** Why the mirror must not be signed by, if it must not. */
@@ -116,7 +115,7 @@ export class Mirror {
 
   /** Shows the clients as they are under the writers' lock. The transaction must not have changed one yet. */
   async catchUpOnClients(transaction: Transaction): Promise<void> {
-    if ((await transaction.state()).clientsRevision > this.revision)
+    if (transaction.atStart.clientsRevision > this.revision)
       this.events.emit('clients', await transaction.clients());
   }
 
@@ -140,15 +139,12 @@ export class Mirror {
   }
 
   private async declareStaleness(): Promise<void> {
-    const [{ bound }, mayLower, declared] = [
-      this.freshness,
-      this.mayLowerStaleness,
-      this.shared.longestStaleness,
-    ];
+    const { bound } = this.freshness;
+    const [mayLower, declared] = [this.mayLowerStaleness, this.shared.longestStaleness];
     if (declared < bound || (mayLower && declared > bound)) {
-      await this.commit(async (transaction) => {
-        await transaction.declareStaleness(mayLower ? bound : (await this.momentOf(transaction)).staleness);
-      });
+      await this.commit((transaction) =>
+        transaction.declareStaleness(mayLower ? bound : this.momentOf(transaction).staleness),
+      );
     }
     if (mayLower) this.mayLowerStaleness = false;
   }

@@ -23,7 +23,7 @@ export interface Backend {
   /** Brings `clock` up to date. */
   readClock(db: Database): Promise<void>;
   /** As cheaply as it can be had. Brings `clock` up to date too. */
-  glance(): Promise<Glance>;
+  readHead(): Promise<Head>;
   /** Names the run of commits that `db` is in. While the name stays, no commit has been lost. */
   history(db: Database): Promise<string>;
   /** Calls back when another process may have written. Some writes may go unreported. */
@@ -35,7 +35,7 @@ export interface Backend {
   close(): Promise<void>;
 }
 
-export interface Glance {
+export interface Head {
   revision: number;
   /** The oldest format that may use the database. */
   version: number;

@@ -1,5 +1,5 @@
 import { systemClock, type Clock } from '../core/clock.js';
-import { ConfigError } from '../core/errors.js';
+import { ConfigError, systemCodeOf } from '../core/errors.js';
 import type { Backend } from './backend.js';
 import { isUrl } from './postgres/url.js';
 
@@ -26,4 +26,20 @@ export function explained(backend: Backend, error: unknown): unknown {
   if (!outage) return error;
   const message = `cannot use the database ${backend.name}: ${outage.message}`;
   return new (outage.lasting ? ConfigError : Error)(message, { cause: error });
+}
+
+/** For a command's one use of a database: closes it afterwards, and explains its errors. */
+export async function closingAfter<T>(backend: Backend, work: () => Promise<T>): Promise<T> {
+  try {
+    return await work();
+  } catch (error) {
+    throw explained(backend, error);
+  } finally {
+    await backend.close();
+  }
+}
+
+/** Whether another process had SQLite's lock. The error may have been `explained`. */
+export function isBusy(error: unknown): boolean {
+  return (systemCodeOf(error) ?? systemCodeOf((error as Error).cause))?.startsWith('SQLITE_BUSY') === true;
 }

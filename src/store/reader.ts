@@ -39,7 +39,7 @@ export interface Shared {
   heartbeatGaps: Gaps;
 }
 
-function sharedIn(state: StateRow): Shared {
+export function sharedIn(state: StateRow): Shared {
   return {
     longestStaleness: state.longestStaleness ?? 0,
     revocationRevision: state.revocationRevision ?? 0,
@@ -68,10 +68,6 @@ export class Reader {
 
   state(): Promise<StateRow> {
     return this.db.selectFrom('keyturnState').selectAll().executeTakeFirstOrThrow();
-  }
-
-  async shared(): Promise<Shared> {
-    return sharedIn(await this.state());
   }
 
   /** `since` is -1 for a first reading. */
@@ -141,7 +137,7 @@ export class Reader {
   }
 
   listSets(request: PageRequest<string>): Promise<Page<SetWithoutKeys>> {
-    return page(this.liveSets(), request, setFromRow);
+    return page(this.db.selectFrom('keySets').where('deletedAt', 'is', null), request, setFromRow);
   }
 
   listClients(filter: { name?: string | undefined }, asked: PageRequest<string>): Promise<Page<Client>> {
@@ -152,10 +148,6 @@ export class Reader {
 
   listEvents(filter: EventFilter, request: PageRequest<string>): Promise<Page<AuditEvent>> {
     return listEvents(this.db, filter, request);
-  }
-
-  private liveSets(): Sets {
-    return this.db.selectFrom('keySets').where('deletedAt', 'is', null);
   }
 
   /** In two queries, however many they are. */

@@ -5,8 +5,7 @@ import { KnownClients } from './known-clients.js';
 import { Lane, type Asker } from './lane.js';
 import { LedgerThread } from './ledger/link.js';
 import { JwtReader } from './ledger/search.js';
-import { refuseIfMoved } from './moved.js';
-import { explained, type OpenOptions } from './open.js';
+import type { OpenOptions } from './open.js';
 import { Reader, noChanges, type Changes } from './reader.js';
 import { deregister, liveReplicas, register } from './replicas.js';
 import type { Database, Replica } from './schema.js';
@@ -15,7 +14,10 @@ import { WriteLock } from './sqlite/write-lock.js';
 import { newerFormat } from './upgrade/format.js';
 import { openUpgraded } from './upgrade/prepare.js';
 
-/** Keyturn's metadata, in SQLite or PostgreSQL. An outage fails a call with `unavailable`. */
+// This folder holds all SQL: the tables, their formats and upgrades, and what differs between SQLite and PostgreSQL. It
+// may use only `core`. It keeps what it is given, and the rules of keys and clients are not its business.
+
+/** Keyturn's metadata. An outage fails a call with `unavailable`. */
 export class Store {
   readonly clock: Clock;
   /** Whether replicas on other machines may share the database. */
@@ -41,15 +43,7 @@ export class Store {
 
   /** `location` is a file path or a postgres:// URL. Brings the schema up to date. */
   static async open(location: string, options?: OpenOptions): Promise<Store> {
-    const backend = await openUpgraded(location, options);
-    try {
-      // As a writer, since a restored file shows migrate that it is open only from its first write transaction.
-      if (backend.dialect === 'sqlite') await backend.exclusive((db) => refuseIfMoved(db, backend));
-      return new Store(backend, location);
-    } catch (error) {
-      await backend.close();
-      throw explained(backend, error);
-    }
+    return new Store(await openUpgraded(location, options), location);
   }
 
   /** Why the database in use is no longer the one that was opened, if that has been noticed. */
@@ -89,25 +83,21 @@ export class Store {
   write<T>(work: (transaction: Transaction) => Promise<T>): Promise<T> {
     const change = async (db: Database): Promise<T> => {
       await this.backend.readClock(db);
-      const { revision, features, version } = await db
+      const { version, ...state } = await db
         .updateTable('keyturnState')
         .set((eb) => ({ revision: eb('revision', '+', 1) }))
-        .returning((eb) => [
-          'revision',
-          'features',
-          eb.selectFrom('keyturnSchema').select('version').as('version'),
-        ])
+        .returningAll()
+        .returning((eb) => eb.selectFrom('keyturnSchema').select('version').as('version'))
         .executeTakeFirstOrThrow();
       this.checkFormat(version ?? Infinity);
-      const history = (): Promise<string> => this.backend.history(db);
-      return work(new Transaction(db, this.known, revision, features, this.clock.now(), history));
+      return work(new Transaction(db, this.known, state, this.clock.now(), () => this.backend.history(db)));
     };
     return this.guarded(this.writeLock.take('changes', () => this.backend.exclusive(change)));
   }
 
   /** As `Reader.changesSince`, and sets the clock. */
   async poll(since: number): Promise<Changes> {
-    const { revision, version } = await this.guarded(this.backend.glance());
+    const { revision, version } = await this.guarded(this.backend.readHead());
     this.checkFormat(version);
     if (revision === since) return noChanges(since);
     return this.readFor('follower', (reader) => reader.changesSince(since));

@@ -1,36 +1,38 @@
-import { sql, type RawBuilder } from 'kysely';
+import { sql, type InsertObject } from 'kysely';
 import type { Author, Change } from '../core/audit.js';
 import type { Client } from '../core/callers/clients.js';
 import { withHeartbeat } from '../core/keys/heartbeats.js';
 import type { KeySet } from '../core/keys/model.js';
-import { fieldsOf, type Reach, type Selection } from '../core/ledger/entry.js';
+import { fieldsOf, type Watermark, type Selection } from '../core/ledger/entry.js';
 import { redactJson } from '../core/secrets.js';
 import { snakeCase } from '../core/text.js';
 import { needsFinishedUpgrade } from '../core/upgrade.js';
 import type { KnownClients } from './known-clients.js';
 import { addRevocation } from './ledger/revocations.js';
-import { FORMAT } from './migrations/index.js';
-import { Reader, type Changes } from './reader.js';
+import { Reader, sharedIn, type Changes, type Shared } from './reader.js';
 import { clientToRow, keyToRow, newMembersOf, setToRow } from './rows.js';
-import type { Database, Intent, Tables } from './schema.js';
+import type { Database, Intent, StateRow, Tables } from './schema.js';
 import { screenClient, screenSet } from './screen.js';
-
-/** Safe because writers take turns. */
-function nextSeq(table: keyof Tables): RawBuilder<number> {
-  return sql`(select coalesce(max(seq), 0) + 1 from ${sql.table(snakeCase(table))})`;
-}
 
 /** The queries that write. No other transaction writes while this one is open. */
 export class Transaction extends Reader {
+  readonly revision: number;
+  /** As it was at the start. */
+  readonly shared: Shared;
+  /** The audit events so far. */
+  readonly recorded: [Author, Change][] = [];
+
   constructor(
     db: Database,
     known: KnownClients,
-    readonly revision: number,
-    private readonly features: number,
+    /** With the revision already raised. */
+    readonly atStart: StateRow,
     readonly now: number,
     private readonly history: () => Promise<string>,
   ) {
     super(db, known);
+    this.revision = atStart.revision;
+    this.shared = sharedIn(atStart);
   }
 
   /** Nobody has seen this transaction's revision, unless the database has gone back in time. */
@@ -46,11 +48,7 @@ export class Transaction extends Reader {
     screenSet(before, after);
     const set = setToRow(after, this.revision);
     if (before) await db.updateTable('keySets').set(set).where('id', '=', set.id).execute();
-    else
-      await db
-        .insertInto('keySets')
-        .values({ ...set, seq: nextSeq('keySets') })
-        .execute();
+    else await this.append('keySets', set);
 
     const untouched = new Set(before?.keys);
     const changed = after.keys.filter((key) => !untouched.has(key));
@@ -58,14 +56,9 @@ export class Transaction extends Reader {
     changed.sort((a, b) => Number(a.state === 'active') - Number(b.state === 'active'));
     for (const key of changed) {
       const row = keyToRow(key, set.id);
-      if (before?.keys.some(({ id }) => id === key.id)) {
+      if (before?.keys.some(({ id }) => id === key.id))
         await db.updateTable('signingKeys').set(row).where('id', '=', key.id).execute();
-      } else {
-        await db
-          .insertInto('signingKeys')
-          .values({ ...row, seq: nextSeq('signingKeys') })
-          .execute();
-      }
+      else await this.append('signingKeys', row);
     }
   }
 
@@ -75,34 +68,26 @@ export class Transaction extends Reader {
     if (after) screenClient(before, after);
     const [limit] = newMembersOf('policy', after?.policy ?? {});
     this.refuseUntilUpgraded(limit && `policy.${snakeCase(limit)}`);
-    if (before && after) {
+    if (before && after)
       await db.updateTable('clients').set(clientToRow(after)).where('id', '=', before.id).execute();
-    } else if (before) {
-      await db.deleteFrom('clients').where('id', '=', before.id).execute();
-    } else if (after) {
-      await db
-        .insertInto('clients')
-        .values({ ...clientToRow(after), seq: nextSeq('clients') })
-        .execute();
-    }
-    await db.updateTable('keyturnState').set({ clientsRevision: this.revision }).execute();
+    else if (before) await db.deleteFrom('clients').where('id', '=', before.id).execute();
+    else if (after) await this.append('clients', clientToRow(after));
+    await this.setState({ clientsRevision: this.revision });
   }
 
-  async record({ actor, reason, requestId }: Author, changes: Change[]): Promise<void> {
+  async record(author: Author, changes: Change[]): Promise<void> {
+    const { actor, reason, requestId } = author;
     for (const change of changes) {
       const { details, ...texts } = redactJson({ actor, reason, requestId, ...change });
-      const row = { ...texts, details: JSON.stringify(details), createdAt: this.now };
-      await this.db
-        .insertInto('auditEvents')
-        .values({ ...row, seq: nextSeq('auditEvents') })
-        .execute();
+      await this.append('auditEvents', { ...texts, details: JSON.stringify(details), createdAt: this.now });
+      this.recorded.push([author, change]);
     }
   }
 
-  async revokeJwts(selection: Selection): Promise<Reach> {
+  async revokeJwts(selection: Selection): Promise<Watermark> {
     if (fieldsOf(selection).length > 1)
       this.refuseUntilUpgraded('a revocation by several of jti, sub and client');
-    await this.db.updateTable('keyturnState').set({ revocationRevision: this.revision }).execute();
+    await this.setState({ revocationRevision: this.revision });
     return addRevocation(this.db, selection, this.now, this.revision);
   }
 
@@ -134,24 +119,38 @@ export class Transaction extends Reader {
     await this.db.deleteFrom('keyIntents').where('id', '=', id).execute();
   }
 
-  async declareStaleness(longestStaleness: number): Promise<void> {
-    const before = await this.state();
-    const peakStaleness = Math.max(before.peakStaleness ?? 0, before.longestStaleness ?? 0);
-    await this.db.updateTable('keyturnState').set({ longestStaleness, peakStaleness }).execute();
+  declareStaleness(longestStaleness: number): Promise<void> {
+    const peakStaleness = Math.max(this.atStart.peakStaleness ?? 0, this.shared.longestStaleness);
+    return this.setState({ longestStaleness, peakStaleness });
   }
 
   /** Notes that the JWKS is served now. */
-  async addHeartbeat(): Promise<void> {
-    const heartbeatGaps = JSON.stringify(withHeartbeat((await this.shared()).heartbeatGaps, this.now));
-    await this.db.updateTable('keyturnState').set({ heartbeatGaps }).execute();
+  addHeartbeat(): Promise<void> {
+    return this.setState({
+      heartbeatGaps: JSON.stringify(withHeartbeat(this.shared.heartbeatGaps, this.now)),
+    });
   }
 
-  async rememberToken(knownToken: string): Promise<void> {
-    await this.db.updateTable('keyturnState').set({ knownToken }).execute();
+  rememberToken(knownToken: string): Promise<void> {
+    return this.setState({ knownToken });
+  }
+
+  private async setState(change: Partial<StateRow>): Promise<void> {
+    await this.db.updateTable('keyturnState').set(change).execute();
+  }
+
+  /** Numbers the row after the last, which is safe because writers take turns. */
+  private async append<Table extends keyof Tables>(
+    table: Table,
+    row: Omit<Tables[Table], 'seq' | 'stamp'>,
+  ): Promise<void> {
+    const seq = sql`(select coalesce(max(seq), 0) + 1 from ${sql.table(snakeCase(table))})`;
+    const values = { ...row, seq } as InsertObject<Tables, Table>;
+    await this.db.insertInto(table).values(values).execute();
   }
 
   /** `feature` is something that a replica of the format before would not enforce, if there is any. */
   private refuseUntilUpgraded(feature: string | undefined): void {
-    if (feature !== undefined && this.features < FORMAT) throw needsFinishedUpgrade(feature);
+    if (feature !== undefined && !this.shared.upgradeFinished) throw needsFinishedUpgrade(feature);
   }
 }

@@ -4,11 +4,11 @@ import { snakeCase } from '../core/text.js';
 import type { Backend } from './backend.js';
 import { continueNumbers } from './ledger/revocations.js';
 import { refuseIfMoved } from './moved.js';
-import { explained, openBackend } from './open.js';
+import { closingAfter, openBackend } from './open.js';
 import { isUrl } from './postgres/url.js';
 import { Reader } from './reader.js';
 import type { Database, Tables } from './schema.js';
-import { withSource } from './sqlite/source.js';
+import { withSqliteFile } from './sqlite/with-file.js';
 import { migrateAlone } from './upgrade/format.js';
 
 // Intents stay behind, as in a backup: one that the source went on to fulfil would have its key destroyed.
@@ -71,12 +71,12 @@ async function copyAll(from: Database, to: Database, target: Backend): Promise<R
 export async function transfer(from: string, to: string): Promise<RowCounts> {
   if (isUrl(from)) throw new ConfigError('--from must be a SQLite file');
   if (!isUrl(to)) throw new ConfigError('--to must be a postgres:// URL');
-  return withSource(from, 'sole', async (source) => {
+  return withSqliteFile(from, 'sole', async (source) => {
     await refuseIfMoved(source.db, source);
     const target = await openBackend(to);
-    try {
-      // The mark is committed last, so any failure or kill leaves the file in service.
-      return await source.exclusive(async (original) => {
+    // The mark is committed last, so any failure or kill leaves the file in service.
+    return closingAfter(target, () =>
+      source.exclusive(async (original) => {
         // First, since PostgreSQL ends a transaction that is silent for as long as this may take.
         await migrateAlone(original, source);
         return target.migration(async (copy) => {
@@ -84,11 +84,7 @@ export async function transfer(from: string, to: string): Promise<RowCounts> {
           await original.updateTable('keyturnState').set({ movedAt: source.clock.now() }).execute();
           return counts;
         });
-      });
-    } catch (error) {
-      throw explained(target, error);
-    } finally {
-      await target.close();
-    }
+      }),
+    );
   });
 }

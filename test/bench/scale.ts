@@ -65,27 +65,39 @@ export async function scale({ rounds, seconds }: Settings) {
 
 const [ROTATING_SETS, MANY_CLIENTS, REVOCATIONS] = [1000, 10_000, 20];
 
-/** Each set has an active key and a standby in the token. The clients are copies of the one that signs. */
+/**
+ * One set and one client come through the API, and the rest are copies of their rows. So all sets share two key pairs,
+ * since SoftHSM takes many minutes to make two for each. Returns the active keys.
+ */
 async function fillRotating({ server }: Subject) {
   const { database } = server.deployment;
-  const active = [];
-  for (let index = 0; index < ROTATING_SETS; index++) {
-    const name = `set-${index}`;
-    await server.admin('POST', 'key-sets', { name, algorithm: 'ES256', rotation_period: '90d' });
-    active.push(await server.activeKey({ key_set: name }));
-    if (index % 100 === 99) console.error(`  ${index + 1} sets`);
-  }
-  const standbys = async () =>
-    (await query(database, "select from signing_keys where state = 'pending'")).length;
-  while ((await standbys()) < ROTATING_SETS) await sleep(200);
-  await query(
-    database,
-    `insert into clients (id, seq, created_at, updated_at, name, scopes, policy, credential_hash)
-       select gen_random_uuid(), 100 + n, created_at, updated_at, 'client-' || n, scopes, policy, md5(n::text)
-       from clients, generate_series(1, ${MANY_CLIENTS}) n where name = 'bench';
-     update keyturn_state set revision = revision + 1, clients_revision = revision + 1; analyze`,
-  );
-  return active;
+  await server.admin('POST', 'key-sets', { name: 'set-0', algorithm: 'ES256', rotation_period: '90d' });
+  await server.activeKey({ key_set: 'set-0' });
+  while ((await query(database, "select from signing_keys where state = 'pending'")).length === 0)
+    await sleep(50);
+  const copy = (table: string, where: string, count: number, changes: string) =>
+    `insert into ${table} select (jsonb_populate_record(t, jsonb_build_object('seq', 10 * n + seq, ${changes}))).*
+       from ${table} t, generate_series(1, ${count - 1}) n where ${where}`;
+  const unique = (...columns: string[]) => columns.map((name) => `'${name}', md5(${name} || n)::uuid`).join();
+  const statements = [
+    'update keyturn_state set revision = revision + 1, clients_revision = revision + 1',
+    copy(
+      'key_sets',
+      "name = 'set-0'",
+      ROTATING_SETS,
+      `${unique('id', 'name')}, 'revision', (select revision from keyturn_state)`,
+    ),
+    copy(
+      'signing_keys',
+      "key_set_id <> 'default'",
+      ROTATING_SETS,
+      unique('id', 'key_set_id', 'kid', 'thumbprint'),
+    ),
+    copy('clients', "name = 'bench'", MANY_CLIENTS, unique('id', 'name', 'credential_hash')),
+    'analyze',
+  ];
+  await query(database, statements.join(';'));
+  return query(database, "select id from signing_keys where state = 'active' and key_set_id <> 'default'");
 }
 
 /** The median and the slowest, ten a second at most. */

@@ -20,7 +20,7 @@ async function setUp(maxStaleness = HOUR) {
   const store = await open(url.replace(`:${postgres.port}/`, `:${network.port}/`));
   const log = { info: vi.fn(), warn: vi.fn(), error: vi.fn() };
   const mirror = new Mirror(store, maxStaleness, log);
-  const follower = new Follower(store, mirror, log);
+  const follower = new Follower(store, mirror);
   onCleanup(() => follower.stop());
   await mirror.catchUp();
   const kids = () => mirror.get('default').published.map(({ kid }) => kid);
@@ -110,7 +110,7 @@ test('replicas allow for the longest bound among them, until it has left and ano
     await mirror.catchUp();
     // A start that fails before it serves takes nothing from the others.
     expect(mirror.staleness).toBe(HOUR);
-    const follower = new Follower(other, mirror, log);
+    const follower = new Follower(other, mirror);
     follower.start();
     await follower.stop();
     await mirror.catchUp();
@@ -118,7 +118,9 @@ test('replicas allow for the longest bound among them, until it has left and ano
   };
   const hasty = await start();
   await patient.catchUp();
-  expect(await other.write((transaction) => hasty.momentOf(transaction))).toMatchObject({ staleness: HOUR });
+  expect(await other.write(async (transaction) => hasty.momentOf(transaction))).toMatchObject({
+    staleness: HOUR,
+  });
   await hasty.catchUp();
   expect([hasty.staleness, patient.staleness]).toEqual([HOUR, HOUR]);
   expect(log.warn.mock.calls).toEqual([['replicas.disagree', { message: expect.stringContaining('3600s') }]]);

@@ -3,6 +3,8 @@ import type { Certificate } from './certificate.js';
 import type { PublicKey } from './jwk.js';
 import type { Settings } from './settings.js';
 
+// The folder `core` holds Keyturn's rules as pure functions and small data structures, and this is the model that most
+// of them work on. It does no I/O and imports no other folder, so the server, the client and the console can all use it.
 // Times are milliseconds since 1970.
 
 export const KEY_STATES = ['pending', 'active', 'retired', 'expired', 'revoked'] as const;
@@ -69,6 +71,15 @@ export interface KeySet {
 }
 
 export type SetWithoutKeys = Omit<KeySet, 'keys'>;
+
+export interface KeyInSet {
+  set: KeySet;
+  key: Key;
+}
+
+export function keyIn(set: KeySet, id: string): Key | undefined {
+  return set.keys.find((key) => key.id === id);
+}
 
 export function isPublished(key: Key): boolean {
   return PUBLISHED_STATES.includes(key.state);

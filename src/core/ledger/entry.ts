@@ -67,7 +67,7 @@ export function fieldsOf(selection: Selection): RevocationField[] {
 }
 
 /** Where a revocation stands among the JWTs and the other revocations. */
-export interface Reach {
+export interface Watermark {
   seq: number;
   revision: number;
   /** The time by which it judges a JWT that has no revision: one without a row, or one that format 2 recorded. */

@@ -1,5 +1,5 @@
 import { sql } from 'kysely';
-import { fieldsOf, type Reach, type RevocationField, type Selection } from '../../core/ledger/entry.js';
+import { fieldsOf, type Watermark, type RevocationField, type Selection } from '../../core/ledger/entry.js';
 import type { Database } from '../schema.js';
 
 /** Inside a transaction that no other one overlaps. */
@@ -8,7 +8,7 @@ export async function addRevocation(
   selection: Selection,
   now: number,
   revision: number,
-): Promise<Reach> {
+): Promise<Watermark> {
   const { seq, lastJwt } = await db
     .selectNoFrom([
       sql<number>`(select coalesce(max(seq), 0) + 1 from jwt_revocations)`.as('seq'),
@@ -17,9 +17,9 @@ export async function addRevocation(
     .executeTakeFirstOrThrow();
   const { jti, sub, client = [], keySet, since, until } = selection;
   const field = fieldsOf(selection)[0] as RevocationField;
-  const reach = { seq, revision, cutoff: now, lastJwt };
+  const watermark = { seq, revision, cutoff: now, lastJwt };
   const common = {
-    ...reach,
+    ...watermark,
     createdAt: now,
     field,
     keySet,
@@ -35,7 +35,7 @@ export async function addRevocation(
     andClient: field === 'client' ? null : name,
   }));
   await db.insertInto('jwtRevocations').values(rows).execute();
-  return reach;
+  return watermark;
 }
 
 /** After rows have been copied into PostgreSQL: the next number must be past all that a revocation covers. */

@@ -1,5 +1,5 @@
 import { sql, type RawBuilder } from 'kysely';
-import type { Reach, RevocationField, Source } from '../../core/ledger/entry.js';
+import type { Watermark, RevocationField, Source } from '../../core/ledger/entry.js';
 
 export interface SourceRow extends Source {
   /** A hash of the rest, so that replicas agree on it without asking. */
@@ -25,7 +25,7 @@ export interface JwtRow {
 }
 
 /** A revocation is one row, however many JWTs it covers: it is atomic, and holds no lock for long. */
-export interface RevocationRow extends Omit<Reach, 'revision'> {
+export interface RevocationRow extends Omit<Watermark, 'revision'> {
   /** Null if a replica of format 2 made it during the upgrade. */
   revision: number | null;
   createdAt: number;
@@ -43,7 +43,7 @@ export function cameBefore({
   revision,
   cutoff,
   lastJwt,
-}: Record<keyof Omit<Reach, 'seq'>, unknown>): RawBuilder<unknown> {
+}: Record<keyof Omit<Watermark, 'seq'>, unknown>): RawBuilder<unknown> {
   return sql`(j.seq <= ${lastJwt} or coalesce(j.revision < ${revision}, j.created_at <= ${cutoff}))`;
 }
 
@@ -65,12 +65,11 @@ export const COVERING = sql`from jwt_revocations r
     and (r.key_set is null or r.key_set = s.key_set)
     and (${AS_RECORDED} or ${AS_UNRECORDED})`;
 
-/** The rows with this jti and, if it is given, this hash. Apart, so that the planner finds them by the index. */
-export function rowsOf(jti: string | null, sha256: string | undefined): RawBuilder<unknown> {
-  const bytes = sha256 === undefined ? undefined : Buffer.from(sha256, 'hex');
-  const hashed = bytes
-    ? sql`and substr(sha256, 1, 4) = ${bytes.subarray(0, 4)} and sha256 = ${bytes}`
-    : sql``;
-  const named = jti === null ? sql`jti is null` : sql`jti = ${jti}`;
-  return sql`(with j as materialized (select * from jwts where ${named} ${hashed}) select * from j)`;
+/** Whether a row has this hash. The first condition is for the index. */
+export function hasHash(sha256: RawBuilder<unknown>): RawBuilder<unknown> {
+  return sql`substr(sha256, 1, 4) = substr(${sha256}, 1, 4) and sha256 = ${sha256}`;
+}
+
+export function bytesOf(dialect: 'sqlite' | 'postgres', hex: unknown): RawBuilder<Buffer> {
+  return dialect === 'sqlite' ? sql`unhex(${hex})` : sql`decode(${hex}, 'hex')`;
 }

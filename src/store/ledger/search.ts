@@ -1,8 +1,8 @@
 import { sql, type RawBuilder } from 'kysely';
-import type { JwtFilter, Reach, RecordedJwt } from '../../core/ledger/entry.js';
+import type { JwtFilter, Watermark, RecordedJwt } from '../../core/ledger/entry.js';
 import type { Backend } from '../backend.js';
 import type { Database } from '../schema.js';
-import { COVERING, cameBefore, rowsOf, type JwtRow } from './schema.js';
+import { COVERING, bytesOf, cameBefore, hasHash, type JwtRow } from './schema.js';
 
 // Each query leaves the planner one way in, since a wrong guess reads millions of rows.
 
@@ -34,10 +34,15 @@ function ofJwt({ sub, since, until }: JwtFilter, cursor?: Cursor): Sql {
 }
 
 /** The JWTs `j` with their sources `s`, where a jti or a subject leads to them. SQLite keeps a cross join's order. */
-function byClaim({ jti, sha256, sub }: JwtFilter): Sql | undefined {
-  const isExact = jti !== undefined || sha256 !== undefined;
-  if (!isExact && sub === undefined) return undefined;
-  return sql`${isExact ? rowsOf(jti ?? null, sha256) : sql`jwts`} j cross join jwt_sources s`;
+function byClaim(dialect: Backend['dialect'], { jti, sha256, sub }: JwtFilter): Sql | undefined {
+  if (jti === undefined && sha256 === undefined)
+    return sub === undefined ? undefined : sql`jwts j cross join jwt_sources s`;
+  const exact = all(
+    jti === undefined ? sql`jti is null` : sql`jti = ${jti}`,
+    sha256 !== undefined && hasHash(bytesOf(dialect, sha256)),
+  );
+  // Apart, so that the planner finds them by the index.
+  return sql`(with j as materialized (select * from jwts where ${exact}) select * from j) j cross join jwt_sources s`;
 }
 
 /** Merges the sources, each of which is in order. */
@@ -62,7 +67,7 @@ export class JwtReader {
   ) {}
 
   async list(filter: JwtFilter, limit: number, cursor?: Cursor): Promise<RecordedJwt[]> {
-    const [sources, jwts, claimed] = [ofSource(filter), ofJwt(filter, cursor), byClaim(filter)];
+    const [sources, jwts, claimed] = [ofSource(filter), ofJwt(filter, cursor), byClaim(this.dialect, filter)];
     const page = claimed
       ? sql`select j.seq from ${claimed} where s.id = j.source and ${sources} and ${jwts}
           ${NEWEST_FIRST} limit ${limit}`
@@ -79,16 +84,16 @@ export class JwtReader {
     }));
   }
 
-  /** Those that were alive at `now` and not revoked. With `reach`, those that this revocation was first to cover. */
-  async count(filter: JwtFilter, now: number, reach?: Reach): Promise<number> {
+  /** Those that were alive at `now` and not revoked. With `watermark`, those that this revocation was first to cover. */
+  async count(filter: JwtFilter, now: number, watermark?: Watermark): Promise<number> {
     const conditions = all(
       ofSource(filter),
       ofJwt(filter),
       sql`j.expires_at > ${now}`,
-      reach && cameBefore(reach),
-      sql`not exists (select 1 ${COVERING} and ${all(reach && sql`r.seq < ${reach.seq}`)})`,
+      watermark && cameBefore(watermark),
+      sql`not exists (select 1 ${COVERING} and ${all(watermark && sql`r.seq < ${watermark.seq}`)})`,
     );
-    const from = byClaim(filter) ?? sql`jwt_sources s cross join jwts j`;
+    const from = byClaim(this.dialect, filter) ?? sql`jwt_sources s cross join jwts j`;
     const { rows } = await sql<{ count: number }>`
       select count(*) as count from ${from} where s.id = j.source and ${conditions}`.execute(this.db);
     return rows[0]?.count ?? 0;

@@ -4,7 +4,7 @@ import type { Entry, NewEntry, Source, Span } from '../../core/ledger/entry.js';
 import type { Backend } from '../backend.js';
 import { DURABLE } from '../postgres/durable.js';
 import type { Database } from '../schema.js';
-import { COVERING } from './schema.js';
+import { COVERING, bytesOf, hasHash } from './schema.js';
 
 /** A JWT whose signature is good. */
 export interface Question extends Pick<Entry, 'jti' | 'sub' | 'sha256' | 'keySet' | 'kid'> {
@@ -80,7 +80,7 @@ export class LedgerTable {
       from ${this.rows([...sources.values()])} where true order by 1 on conflict do nothing`;
     const addJwts = sql`insert into jwts (source, created_at, expires_at, sha256, jti, sub, aud,
         revision, unrecorded_from, unrecorded_to, unrecorded_revision, uptime)
-      select ${sql.join([0, 1, 2].map(numberAt))}, ${this.bytesAt(3)}, ${sql.join([4, 5, 6].map(textAt))},
+      select ${sql.join([0, 1, 2].map(numberAt))}, ${bytesOf(this.backend.dialect, textAt(3))}, ${sql.join([4, 5, 6].map(textAt))},
         ${sql.join([7, 8, 9, 10].map(numberAt))}, (select uptime from ledger_uptime)
       from ${this.rows(jwts)}`;
     const statements = this.sqlite
@@ -101,7 +101,7 @@ export class LedgerTable {
       ...cellsOf(unrecorded),
     ]);
     const revoked = sql`case when exists (select 1 ${COVERING}) then 1 else 0 end`;
-    const hashed = sql`substr(sha256, 1, 4) = substr(q.sha256, 1, 4) and sha256 = q.sha256`;
+    const hashed = hasHash(sql`q.sha256`);
     // The limit keeps the planner from coming at the rows by their source.
     const rows = sql`select * from jwts where jti = q.jti and ${hashed}
       union all select * from jwts where q.jti is null and jti is null and ${hashed}
@@ -111,7 +111,7 @@ export class LedgerTable {
       q.unrecorded_from, q.unrecorded_to, q.unrecorded_revision`;
     // 0 or 1 says whether its rows are revoked; 2 or 3, the same of a JWT that has none.
     const query = sql<{ standing: number }>`with q as materialized (
-        select ${numberAt(0)} as place, ${textAt(1)} as jti, ${textAt(2)} as sub, ${this.bytesAt(3)} as sha256,
+        select ${numberAt(0)} as place, ${textAt(1)} as jti, ${textAt(2)} as sub, ${bytesOf(this.backend.dialect, textAt(3))} as sha256,
           ${textAt(4)} as key_set, ${textAt(5)} as kid, ${numberAt(6)} as unrecorded_from,
           ${numberAt(7)} as unrecorded_to, ${numberAt(8)} as unrecorded_revision
         from ${this.rows(cells)})
@@ -154,10 +154,6 @@ export class LedgerTable {
       where kid in (select kid from signing_keys where state in ('expired', 'revoked') and updated_at < ${before})
         and (select min(expires_at) from jwts where source = s.id) is null`;
     await this.write((db) => query.execute(db));
-  }
-
-  private bytesAt(index: number): RawBuilder<Buffer> {
-    return this.sqlite ? sql`unhex(${textAt(index)})` : sql`decode(${textAt(index)}, 'hex')`;
   }
 
   /** Any number of rows as one parameter. */

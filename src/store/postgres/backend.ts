@@ -1,7 +1,7 @@
 import { CamelCasePlugin, Kysely, PostgresDialect, sql, type RawBuilder } from 'kysely';
 import type { Clock } from '../../core/clock.js';
 import { systemCodeOf } from '../../core/errors.js';
-import type { Backend, Glance, Purpose } from '../backend.js';
+import type { Backend, Head, Purpose } from '../backend.js';
 import { LANE_WIDTH } from '../lane.js';
 import { Connections, type PoolLimits } from './connections.js';
 import { DURABLE } from './durable.js';
@@ -16,7 +16,7 @@ const LOCK_CLASS = 0x4b657954;
 const LOCKS = { write: { id: 1, idleMs: 3000 }, login: { id: 2, idleMs: 15_000 } };
 const READ_IDLE_MS = 15_000;
 const STATEMENT_MS = 4500;
-const GLANCE = sql`json_build_array((select version from keyturn_schema), (select revision from keyturn_state))`;
+const HEAD = sql`json_build_array((select version from keyturn_schema), (select revision from keyturn_state))`;
 
 /** Each kind of work has its own connections, so that none waits for another. With the listener they are seven. */
 const POOLS = {
@@ -100,8 +100,8 @@ export class PostgresBackend implements Backend {
     await this.readWithClock(db, sql`null`);
   }
 
-  async glance(): Promise<Glance> {
-    const [version, revision] = await this.readWithClock<[number, number]>(this.pool('follower'), GLANCE);
+  async readHead(): Promise<Head> {
+    const [version, revision] = await this.readWithClock<[number, number]>(this.pool('follower'), HEAD);
     return { version, revision };
   }
 

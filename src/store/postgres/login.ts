@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import type pg from 'pg';
 import { ConfigError } from '../../core/errors.js';
 import { quote } from '../../core/text.js';
-import { linesOf, type Given } from './parameters.js';
+import { linesOf, type ParameterValues } from './parameters.js';
 import type { Server, Settings } from './settings.js';
 
 const FIELD = /((?:[^:\\]|\\.)*)(?::|$)/g;
@@ -25,7 +25,7 @@ export function passwordFor({ given, user, database }: Settings, { host, port }:
 }
 
 function refusalOf(
-  { channel_binding, require_auth }: Given,
+  { channel_binding, require_auth }: ParameterValues,
   method: string,
   bound: boolean,
 ): Error | undefined {
@@ -41,7 +41,7 @@ function refusalOf(
  * Holds the server to `channel_binding` and `require_auth`. The driver would use any login that it is asked for, so
  * this ends the connection before a password leaves, or before a server that has proved nothing counts as ready.
  */
-export function guardLogin({ connection }: pg.Client, given: Given): void {
+export function guardLogin({ connection }: pg.Client, given: ParameterValues): void {
   connection.prependListener('error', () => connection.stream.destroy());
   let refusal = refusalOf(given, 'none', false);
   const before = (event: string, judge: (message: { mechanisms: string[] }) => Error | undefined): void => {

@@ -66,7 +66,7 @@ const PARAMETERS = {
 } satisfies Record<string, Parameter>;
 
 /** Taken, and of no effect: nothing rests on them. Hosted providers add the last two. */
-const IDLE = [
+const IGNORED = [
   ...['keepalives_interval', 'keepalives_count', 'tcp_user_timeout', 'load_balance_hosts'],
   ...['sslcompression', 'sslsni', 'krbsrvname', 'gsslib', 'gssdelegation', 'pgbouncer', 'supa'],
 ];
@@ -78,16 +78,16 @@ const NEVER_EMPTY = ['sslmode', 'channel_binding'];
 const ALIASES = ['ssl=true', 'requiressl=1'];
 
 type Name = keyof typeof PARAMETERS;
-export type Given = Partial<Record<Name, string>>;
+export type ParameterValues = Partial<Record<Name, string>>;
 const TABLE = new Map<string, Parameter>(Object.entries(PARAMETERS));
 
 /** Gets what is wrong, around the offending text. */
 type Refuse = (before: string, text: string, after: string) => Error;
 
-function checked(pairs: Pairs, refuse: Refuse): Given {
+function checked(pairs: Pairs, refuse: Refuse): ParameterValues {
   const given = pairs.flatMap(([name, value]): Pairs => {
     if (ALIASES.includes(`${name}=${value}`)) return [['sslmode', 'require']];
-    if (IDLE.includes(name)) return [];
+    if (IGNORED.includes(name)) return [];
     const parameter = TABLE.get(name);
     if (!parameter) throw refuse('a parameter', name, 'that Keyturn does not take');
     if (value === '' && !NEVER_EMPTY.includes(name)) return [];
@@ -98,7 +98,7 @@ function checked(pairs: Pairs, refuse: Refuse): Given {
   return Object.fromEntries(given);
 }
 
-function fromLocation(location: string): Given {
+function fromLocation(location: string): ParameterValues {
   // What follows a stray ?, & or space in a password looks like a parameter.
   const hidden = /\?.*@|password\s*=/i.test(location);
   return checked(parseUrl(location), (before, text, after) =>
@@ -119,7 +119,7 @@ export function linesOf(path: string): string[] {
   }
 }
 
-function fromService(service: string, env: NodeJS.ProcessEnv): Given {
+function fromService(service: string, env: NodeJS.ProcessEnv): ParameterValues {
   const files = [
     env.PGSERVICEFILE || join(homedir(), '.pg_service.conf'),
     join(env.PGSYSCONFDIR || '/etc/postgresql-common', 'pg_service.conf'),
@@ -143,7 +143,7 @@ function fromService(service: string, env: NodeJS.ProcessEnv): Given {
 }
 
 /** The location's parameters, then those of its service, and then the variables for what is still open. */
-export function readParameters(location: string, env: NodeJS.ProcessEnv): Given {
+export function readParameters(location: string, env: NodeJS.ProcessEnv): ParameterValues {
   const own = fromLocation(location);
   const asksForTls =
     own.sslrootcert ??

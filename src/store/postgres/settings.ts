@@ -1,6 +1,6 @@
 import { userInfo } from 'node:os';
 import { ConfigError } from '../../core/errors.js';
-import { readParameters, type Given } from './parameters.js';
+import { readParameters, type ParameterValues } from './parameters.js';
 import { refuseUrl } from './url.js';
 
 /** How the server is known: by its certificate's chain and name, by the chain alone, or not at all. */
@@ -22,7 +22,7 @@ export interface Settings {
   servers: Server[];
   user: string;
   database: string;
-  given: Given;
+  given: ParameterValues;
 }
 
 /** Unlike libpq, this never takes TLS unverified unless `no-verify` says so, and `prefer` never means clear text. */
@@ -32,7 +32,7 @@ function securityOf({
   sslcert,
   channel_binding,
   sslnegotiation,
-}: Given): Server['security'] {
+}: ParameterValues): Server['security'] {
   const system = sslrootcert === 'system';
   const needsTls = system || channel_binding === 'require' || sslnegotiation === 'direct';
   if (sslmode === 'disable' && needsTls) {
@@ -54,7 +54,7 @@ function listOf(text: string | undefined): string[] {
   return text?.split(',') ?? [];
 }
 
-function serversOf(given: Given): Server[] {
+function serversOf(given: ParameterValues): Server[] {
   const [hosts, addresses, ports] = [listOf(given.host), listOf(given.hostaddr), listOf(given.port)];
   const count = hosts.length || addresses.length;
   if ((addresses.length > 0 && addresses.length !== count) || (ports.length > 1 && ports.length !== count)) {

@@ -13,7 +13,7 @@ import {
 import { isDeepStrictEqual } from 'node:util';
 import { ConfigError, messageOf, systemCodeOf } from '../../core/errors.js';
 import { decodeText, quote } from '../../core/text.js';
-import type { Given } from './parameters.js';
+import type { ParameterValues } from './parameters.js';
 import type { Security, Server } from './settings.js';
 
 /** Where Debian, Red Hat, SUSE and macOS keep their trusted CAs. */
@@ -57,7 +57,7 @@ function systemRoots(): string[] {
   return [...(bundle ? [read(bundle)] : rootCertificates), ...others.map(read)];
 }
 
-function revocationLists({ sslcrl, sslcrldir }: Given): string[] {
+function revocationLists({ sslcrl, sslcrldir }: ParameterValues): string[] {
   const hashed = sslcrldir ? hashedFiles(sslcrldir, /^\w{8}\.r\d+$/) : [];
   if (sslcrldir && hashed.length === 0)
     throw new ConfigError(`sslcrldir ${quote(sslcrldir)} holds no list that openssl rehash has named`);
@@ -71,7 +71,7 @@ function revocationLists({ sslcrl, sslcrldir }: Given): string[] {
   return lists;
 }
 
-function readOptions(given: Given): SecureContextOptions {
+function readOptions(given: ParameterValues): SecureContextOptions {
   const { sslrootcert, sslcert, sslkey } = given;
   const ownCertificate = given.sslcertmode !== 'disable';
   return {
@@ -90,7 +90,7 @@ function readOptions(given: Given): SecureContextOptions {
 export class TlsFiles {
   private lastGood: { options: SecureContextOptions; context: SecureContext } | undefined;
 
-  constructor(private readonly given: Given) {}
+  constructor(private readonly given: ParameterValues) {}
 
   optionsFor({ host }: Server, security: Security): ConnectionOptions | false {
     if (security === 'clear') return false;

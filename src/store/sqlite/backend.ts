@@ -6,7 +6,7 @@ import { CamelCasePlugin, Kysely, SqliteDialect, sql } from 'kysely';
 import type { Clock } from '../../core/clock.js';
 import { ConfigError, addonMissing, isAddonMissing, messageOf, systemCodeOf } from '../../core/errors.js';
 import { quote } from '../../core/text.js';
-import type { Backend, Glance, Outage, Purpose } from '../backend.js';
+import type { Backend, Head, Outage, Purpose } from '../backend.js';
 import type { Database, Tables } from '../schema.js';
 import { threadedSqlite } from './report-dialect.js';
 import { FileLost, FileWatch, marked } from './file-watch.js';
@@ -98,7 +98,7 @@ export class SqliteBackend implements Backend {
   snapshot<T>(work: (db: Database) => Promise<T>, purpose?: Purpose): Promise<T> {
     if (purpose !== 'reports') return this.transaction('begin', work);
     // A new thread opens whatever is at the path, so that is checked first.
-    return this.glance().then(() => this.reports.transaction().execute(work));
+    return this.readHead().then(() => this.reports.transaction().execute(work));
   }
 
   migration<T>(work: (db: Database) => Promise<T>): Promise<T> {
@@ -127,7 +127,7 @@ export class SqliteBackend implements Backend {
     return Promise.resolve();
   }
 
-  glance(): Promise<Glance> {
+  readHead(): Promise<Head> {
     return this.snapshot((db) =>
       db
         .selectFrom(['keyturnSchema', 'keyturnState'])

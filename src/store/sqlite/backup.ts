@@ -5,7 +5,7 @@ import Sqlite from 'better-sqlite3';
 import { ConfigError, messageOf, systemCodeOf } from '../../core/errors.js';
 import { quote } from '../../core/text.js';
 import { isUrl } from '../postgres/url.js';
-import { withSource } from './source.js';
+import { withSqliteFile } from './with-file.js';
 import type { SqliteBackend } from './backend.js';
 
 const CURES: [RegExp, string][] = [
@@ -70,7 +70,7 @@ export async function backUp(database: string, file: string): Promise<void> {
   }
   if (/^\s*$|^-$|\/$|:\/\//.test(file))
     throw new ConfigError('give the backup the path of a new file, not a directory, a URL or -');
-  await withSource(database, 'read', async (source) => {
+  await withSqliteFile(database, 'read', async (source) => {
     try {
       await write(source, resolve(file));
     } catch (error) {

@@ -1,18 +1,19 @@
 import { randomBytes } from 'node:crypto';
 import { chownSync, existsSync, mkdirSync, realpathSync, renameSync, rmSync, statSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
-import { ConfigError, messageOf, systemCodeOf } from '../../core/errors.js';
+import { ConfigError, messageOf } from '../../core/errors.js';
 import { quote } from '../../core/text.js';
 import { backUp, flush } from './backup.js';
 import { isUrl } from '../postgres/url.js';
-import { withSource } from './source.js';
+import { withSqliteFile } from './with-file.js';
+import { isBusy } from '../open.js';
 import { refuseIfMoved, unmarkMoved } from '../moved.js';
 
 /** A file that is damaged in any way, or nothing of Keyturn's, may be replaced. One that is in use, or was moved, may not. */
 async function checkReplaceable(path: string): Promise<void> {
   let moved: unknown;
   try {
-    await withSource(path, 'sole', (source) =>
+    await withSqliteFile(path, 'sole', (source) =>
       source.exclusive((db) =>
         refuseIfMoved(db, source).catch((error: unknown) => {
           if (error instanceof ConfigError) moved = error;
@@ -21,7 +22,7 @@ async function checkReplaceable(path: string): Promise<void> {
       ),
     );
   } catch (error) {
-    if (error === moved || systemCodeOf((error as Error).cause)?.startsWith('SQLITE_BUSY')) throw error;
+    if (error === moved || isBusy(error)) throw error;
   }
 }
 
@@ -42,7 +43,7 @@ export async function restore(backup: string, database: string): Promise<string 
     throw new ConfigError(`the database ${quote(database)} is a directory; name the file`);
   if (!existsSync(backup))
     throw new ConfigError(`the backup ${quote(backup)} does not exist; check the path`);
-  await withSource(backup, 'read', (source) => source.snapshot((db) => refuseIfMoved(db, source)));
+  await withSqliteFile(backup, 'read', (source) => source.snapshot((db) => refuseIfMoved(db, source)));
   await checkReplaceable(path);
 
   const draft = `${path}.${randomBytes(4).toString('hex')}.partial`;
@@ -68,7 +69,7 @@ export async function restore(backup: string, database: string): Promise<string 
 /** Lets a file that `keyturn migrate` has copied be served again. False if it is not marked as moved. */
 export function undoMove(path: string): Promise<boolean> {
   if (isUrl(path)) throw new ConfigError('--database must be the SQLite file that was moved');
-  return withSource(path, 'sole', (source) =>
+  return withSqliteFile(path, 'sole', (source) =>
     source.exclusive(async (db) => {
       if (!(await unmarkMoved(db, source))) return false;
       // The copy may have adopted the key of a generation that was cut short here.

@@ -3,9 +3,9 @@ import { ConfigError, failedPrecondition } from '../../core/errors.js';
 import type { Backend } from '../backend.js';
 import { FORMAT } from '../migrations/index.js';
 import { refuseIfMoved } from '../moved.js';
-import { explained, openBackend } from '../open.js';
+import { closingAfter, openBackend } from '../open.js';
 import { Reader } from '../reader.js';
-import { migrate, migrateAlone, readStage, turnFeaturesOn } from './format.js';
+import { migrate, migrateAlone, readStage, stageOf, turnFeaturesOn } from './format.js';
 import { olderReplicas } from './older-replicas.js';
 
 /** For a reading that was under way when its replica was shut out, and for timers that run late. */
@@ -27,8 +27,8 @@ export function isFinished(backend: Backend): Promise<boolean> {
 
 /** For a SQLite file. Fails if another process has it open. */
 export async function finishAlone(path: string): Promise<void> {
-  const { withSource } = await import('../sqlite/source.js');
-  await withSource(path, 'sole', (source) =>
+  const { withSqliteFile } = await import('../sqlite/with-file.js');
+  await withSqliteFile(path, 'sole', (source) =>
     source.exclusive(async (db) => {
       await refuseIfMoved(db, source);
       await migrateAlone(db, source);
@@ -37,7 +37,7 @@ export async function finishAlone(path: string): Promise<void> {
 }
 
 async function refuseOlderReplicas(backend: Backend): Promise<void> {
-  const stage = await backend.snapshot((db) => readStage(db, backend));
+  const stage = await stageOf(backend);
   // Once they are shut out they only wait to be replaced.
   const older = stage.version < FORMAT ? await olderReplicas(backend, stage) : [];
   if (older.length > 0)
@@ -72,16 +72,13 @@ async function finishShared(backend: Backend, operator: Operator): Promise<void>
 /** Step 2. False if there was nothing to do. It may be run again after any failure. */
 export async function finishUpgrade(location: string, operator: Operator): Promise<boolean> {
   const backend = await openBackend(location);
-  try {
-    if ((await backend.snapshot((db) => readStage(db, backend))).version === 0)
+  const isDue = await closingAfter(backend, async () => {
+    if ((await stageOf(backend)).version === 0)
       throw new ConfigError(`the database ${backend.name} is empty; check its name`);
     if (await isFinished(backend)) return false;
     if (backend.dialect === 'postgres') await finishShared(backend, operator);
-  } catch (error) {
-    throw explained(backend, error);
-  } finally {
-    await backend.close();
-  }
-  if (backend.dialect === 'sqlite') await operator.confirm().then(() => finishAlone(location));
-  return true;
+    return true;
+  });
+  if (isDue && backend.dialect === 'sqlite') await operator.confirm().then(() => finishAlone(location));
+  return isDue;
 }

@@ -52,6 +52,10 @@ export async function readStage(db: Database, { dialect, name }: Backend): Promi
   return { version, prepared: prepared ?? version };
 }
 
+export function stageOf(backend: Backend): Promise<Stage> {
+  return backend.snapshot((db) => readStage(db, backend));
+}
+
 /**
  * Prepares this format, and shuts out every replica older than `oldest`. A new database has none to wait for. This and
  * the next two run inside an exclusive transaction.
