@@ -88,7 +88,7 @@ export class Mirror {
     return [...this.byName.values()];
   }
 
-  /** Only when a set has changed or gone. The listener gets those that have changed. */
+  /** The listener gets the sets that have changed, and the last view of any that the database has lost. */
   onChange(listener: (changed: SetView[]) => void): void {
     this.events.on('sets', listener);
   }
@@ -154,8 +154,8 @@ export class Mirror {
     const { revision, complete, sets, clients, shared = this.shared } = changes;
     if (revision <= this.revision && !(complete && since === this.revision)) return false;
     if (revision < this.revision) this.log.error('database.rewound', { from: this.revision, to: revision });
-    const hasDropped = complete && this.dropAllBut(sets);
-    const changed = sets.flatMap((set) => this.put(set) ?? []);
+    const lost = complete ? this.dropAllBut(sets) : [];
+    const changed = [...lost, ...sets.flatMap((set) => this.put(set) ?? [])];
     if (clients) this.events.emit('clients', clients);
     if (this.revision >= 0 && shared.longestStaleness > this.staleness) {
       const message = `another replica has a --max-staleness of ${shared.longestStaleness / 1000}s, which rotations now allow for`;
@@ -163,20 +163,20 @@ export class Mirror {
     }
     this.shared = shared;
     this.revision = revision;
-    if (hasDropped || changed.length > 0) this.events.emit('sets', changed);
+    if (changed.length > 0) this.events.emit('sets', changed);
     this.events.emit('revision');
     return true;
   }
 
-  /** Returns whether there was any other, as after the database has lost commits. */
-  private dropAllBut(sets: KeySet[]): boolean {
+  /** There are others if the database has lost commits. */
+  private dropAllBut(sets: KeySet[]): SetView[] {
     const kept = new Set(sets.map(({ id }) => id));
     const lost = [...this.views.values()].filter(({ set }) => !kept.has(set.id));
     for (const { set } of lost) {
       this.views.delete(set.id);
       if (this.find(set.name)?.set.id === set.id) this.byName.delete(set.name);
     }
-    return lost.length > 0;
+    return lost;
   }
 
   /** Undefined if the set is as it was. Then it keeps its view, and all that has been worked out from that. */

@@ -48,6 +48,7 @@ test('pruning reaches every one of many sources, and spares live rows', async ()
   const mirror = {
     clock: { now: Date.now, monotonic: Date.now },
     views: new Map([['set', { set }]]),
+    onChange() {},
   };
   const metrics = { ledger: { pruned: 0 } };
   const pruner = new Pruner(mirror as any, ledger, metrics as any, NO_LOG);
