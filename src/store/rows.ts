@@ -42,32 +42,24 @@ function fromJson<Name extends Column>(
   return { ...DEFAULTS[column], ...(JSON.parse(json) as object), ...(JSON.parse(newer ?? '{}') as object) };
 }
 
-export function without<Row extends object, Name extends keyof Row>(
-  row: Row,
-  ...names: Name[]
-): Omit<Row, Name> {
-  return Object.fromEntries(Object.entries(row).filter(([name]) => !names.includes(name as Name))) as Omit<
-    Row,
-    Name
-  >;
-}
-
-export function setToRow(set: KeySet, revision: number): Omit<KeySetRow, 'seq'> {
+export function setToRow(whole: KeySet, revision: number): Omit<KeySetRow, 'seq'> {
+  const { keys, recordingStarts, ...set } = whole;
   return {
-    ...without(set, 'keys', 'recordingStarts'),
+    ...set,
     settings: toJson('settings', set.settings),
     newerSettings: null,
-    graces: set.recordingStarts && JSON.stringify(set.recordingStarts),
+    graces: recordingStarts && JSON.stringify(recordingStarts),
     replacementDue: Number(set.replacementDue),
     revision,
   };
 }
 
-export function setFromRow(row: KeySetRow): SetWithoutKeys {
-  const settings = fromJson('settings', row.settings, row.newerSettings);
-  const recordingStarts = row.graces === null ? null : (JSON.parse(row.graces) as RecordingStarts);
+export function setFromRow(stored: KeySetRow): SetWithoutKeys {
+  const { seq, revision, newerSettings, graces, ...row } = stored;
+  const settings = fromJson('settings', row.settings, newerSettings);
+  const recordingStarts = graces === null ? null : (JSON.parse(graces) as RecordingStarts);
   return {
-    ...without(row, 'seq', 'revision', 'newerSettings', 'graces'),
+    ...row,
     settings,
     recordingStarts,
     replacementDue: row.replacementDue === 1,
@@ -85,11 +77,12 @@ export function keyToRow(key: Key, keySetId: string): Omit<KeyRow, 'seq'> {
   };
 }
 
-export function keyFromRow(row: KeyRow): Key {
+export function keyFromRow(stored: KeyRow): Key {
+  const { seq, keySetId, ...row } = stored;
   const publicKey = JSON.parse(row.publicKey) as PublicKey;
   const certificate = row.certificate === null ? null : (JSON.parse(row.certificate) as Certificate);
   return {
-    ...without(row, 'seq', 'keySetId'),
+    ...row,
     publicKey,
     certificate,
     adopted: row.adopted === 1,
@@ -107,10 +100,11 @@ export function clientToRow(client: Client): Omit<ClientRow, 'seq' | 'stamp'> {
   };
 }
 
-export function clientFromRow(row: ClientRow): Client {
-  const policy = row.policy === null ? null : fromJson('policy', row.policy, row.newerPolicy);
+export function clientFromRow(stored: ClientRow): Client {
+  const { seq, stamp, newerPolicy, ...row } = stored;
+  const policy = row.policy === null ? null : fromJson('policy', row.policy, newerPolicy);
   return {
-    ...without(row, 'seq', 'stamp', 'newerPolicy'),
+    ...row,
     scopes: JSON.parse(row.scopes) as Scope[],
     policy,
     identity: row.identity === null ? null : (JSON.parse(row.identity) as Identity),

@@ -10,7 +10,6 @@ import {
   type Selection,
 } from '../../src/core/ledger/entry.js';
 import { keptText } from '../../src/ledger/entries.js';
-import { without } from '../../src/store/rows.js';
 import { Store } from '../../src/store/store.js';
 import { asker } from '../store/support.js';
 import { onCleanup, tempDir } from '../support/cleanup.js';
@@ -91,7 +90,7 @@ test.each(['SQLite', 'PostgreSQL'])('%s finds, counts and revokes the rows that 
   }
 
   const newestFirst = rows
-    .map((row) => without(row, 'unrecorded'))
+    .map(({ unrecorded, ...row }) => row)
     .toReversed()
     .sort((a, b) => b.createdAt - a.createdAt);
   const searches = fc.asyncProperty(filter, pick(3, 40), async (given, perPage) => {

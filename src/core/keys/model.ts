@@ -3,8 +3,9 @@ import type { Certificate } from './certificate.js';
 import type { PublicKey } from './jwk.js';
 import type { Settings } from './settings.js';
 
-// The folder `core` holds Keyturn's rules as pure functions and small data structures, and this is the model that most
-// of them work on. It does no I/O and imports no other folder, so the server, the client and the console can all use it.
+// The folder `core` holds Keyturn's rules as pure functions, and most of them work on this model. It does no I/O and
+// imports no other folder, so the server, the client and the console can all use it.
+
 // Times are milliseconds since 1970.
 
 export const KEY_STATES = ['pending', 'active', 'retired', 'expired', 'revoked'] as const;
@@ -32,7 +33,7 @@ export interface Key extends KeyPair {
   readonly state: KeyState;
   readonly createdAt: number;
   readonly updatedAt: number;
-  /** The key was in a served JWKS from `servedSince` to `seenAt`, without a break. Heartbeats tell of the time since. */
+  /** The key was served without a break from `servedSince` to `seenAt`. Heartbeats tell of the time since. */
   readonly servedSince: number;
   readonly seenAt: number;
   /** When Rotate chose the key. */

@@ -84,7 +84,7 @@ export class JwtReader {
     }));
   }
 
-  /** Those that were alive at `now` and not revoked. With `watermark`, those that this revocation was first to cover. */
+  /** Those that were alive at `now` and not revoked. With a watermark, those that its revocation covered first. */
   async count(filter: JwtFilter, now: number, watermark?: Watermark): Promise<number> {
     const conditions = all(
       ofSource(filter),
