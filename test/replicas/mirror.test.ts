@@ -1,4 +1,5 @@
 import { afterEach, beforeAll, expect, test, vi } from 'vitest';
+import { createSet } from '../../src/core/keys/key-sets.js';
 import { Follower } from '../../src/state/follower.js';
 import { Mirror } from '../../src/state/mirror.js';
 import { addKeys, open } from '../store/support.js';
@@ -100,6 +101,30 @@ test('a database that has gone back in time is followed, and reported', async ()
   await mirror.catchUp();
   expect(kids()).toEqual([]);
   expect(log.error).toHaveBeenCalledWith('database.rewound', { from: 2, to: 0 });
+});
+
+test('a full reading reports only the sets that differ, and a name goes back to its former set', async () => {
+  const { url, mirror } = await setUp();
+  const [former, later] = ['former', 'later'].map((id) => createSet(id, 'name', {}, 1));
+  await mirror.commit((transaction) => transaction.saveSet(undefined, former!));
+  await mirror.commit(async (transaction) => {
+    await transaction.saveSet(former, { ...former!, deletedAt: 2 });
+    await transaction.saveSet(undefined, later!);
+  });
+  expect(mirror.get('name').set.id).toBe('later');
+  const [untouched, changes] = [mirror.get('default'), [] as string[][]];
+  mirror.onChange((views) => changes.push(views.map(({ set }) => set.id)));
+  await mirror.commit((transaction) => transaction.addHeartbeat());
+  await query(
+    url,
+    `delete from key_sets where id = 'later'; update key_sets set deleted_at = null;
+     update keyturn_state set revision = 2`,
+  );
+  await mirror.catchUp();
+  expect(changes).toEqual([['later', 'former']]);
+  expect([...mirror.views.keys()]).toEqual(['default', 'former']);
+  expect(mirror.get('name').set.id).toBe('former');
+  expect(mirror.get('default')).toBe(untouched);
 });
 
 test('replicas allow for the longest bound among them, until it has left and another starts', async () => {
