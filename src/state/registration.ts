@@ -36,7 +36,7 @@ export class Registration {
     this.timer = undefined;
     await this.writing;
     // A row that is left behind lapses by itself.
-    await this.store.deregister(this.id).catch(() => undefined);
+    await this.store.replicas.deregister(this.id).catch(() => undefined);
   }
 
   /** Resolves with true once every replica has heard of the revocation at this revision, or soon with false. */
@@ -44,7 +44,7 @@ export class Registration {
     if (!this.store.shared) return true;
     const deadline = performance.now() + PATIENCE_MS;
     do {
-      const replicas = await this.store.replicas().catch(() => undefined);
+      const replicas = await this.store.replicas.live().catch(() => undefined);
       if (replicas?.every((replica) => replica.id === this.id || replica.revision >= revision)) return true;
     } while (await sleep(LOOK_MS, performance.now() < deadline));
     return false;
@@ -56,7 +56,7 @@ export class Registration {
 
   private write(): Promise<void> {
     const { revision } = this.mirror;
-    return (this.writing ??= this.store.register({ id: this.id, host: hostname(), revision }).then(
+    return (this.writing ??= this.store.replicas.register({ id: this.id, host: hostname(), revision }).then(
       () => {
         [this.written, this.writing] = [revision, undefined];
         this.confirmRevocations();

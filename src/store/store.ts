@@ -7,8 +7,8 @@ import { LedgerThread } from './ledger/link.js';
 import { JwtReader } from './ledger/search.js';
 import type { OpenOptions } from './open.js';
 import { Reader, noChanges, type Changes } from './reader.js';
-import { deregister, liveReplicas, register } from './replicas.js';
-import type { Database, Replica } from './schema.js';
+import { ReplicaTable } from './replicas.js';
+import type { Database } from './schema.js';
 import { Transaction } from './transaction.js';
 import { WriteLock } from './sqlite/write-lock.js';
 import { newerFormat } from './upgrade/format.js';
@@ -20,6 +20,7 @@ import { openUpgraded } from './upgrade/prepare.js';
 /** Keyturn's metadata. An outage fails a call with `unavailable`. */
 export class Store {
   readonly clock: Clock;
+  readonly replicas: ReplicaTable;
   /** Whether replicas on other machines may share the database. */
   readonly shared: boolean;
   readonly ledger: LedgerThread;
@@ -36,6 +37,7 @@ export class Store {
     location: string,
   ) {
     this.clock = backend.clock;
+    this.replicas = new ReplicaTable(backend);
     this.shared = backend.dialect === 'postgres';
     this.writeLock = new WriteLock(!this.shared);
     this.ledger = new LedgerThread(location, this.writeLock);
@@ -101,19 +103,6 @@ export class Store {
     this.checkFormat(version);
     if (revision === since) return noChanges(since);
     return this.readFor('follower', (reader) => reader.changesSince(since));
-  }
-
-  register(self: Omit<Replica, 'format' | 'seenAt'>): Promise<void> {
-    return this.guarded(register(this.backend, self));
-  }
-
-  deregister(id: string): Promise<void> {
-    return this.guarded(deregister(this.backend, id));
-  }
-
-  /** Those that have registered lately. */
-  replicas(): Promise<Replica[]> {
-    return this.guarded(liveReplicas(this.backend));
   }
 
   listen(onWrite: () => void): void {

@@ -3,7 +3,7 @@ import { sql } from 'kysely';
 import { quote } from '../../core/text.js';
 import type { Backend } from '../backend.js';
 import { FORMAT } from '../migrations/index.js';
-import { liveReplicas } from '../replicas.js';
+import { ReplicaTable } from '../replicas.js';
 import type { Stage } from './format.js';
 
 const FIRST_THAT_REGISTERS = 3;
@@ -37,6 +37,6 @@ export async function olderReplicas(
   format = FORMAT,
 ): Promise<string[]> {
   if (version < FIRST_THAT_REGISTERS) return pollers(backend);
-  const older = (await liveReplicas(backend)).filter((replica) => replica.format < format);
+  const older = (await new ReplicaTable(backend).live()).filter((replica) => replica.format < format);
   return older.map((replica) => `format ${replica.format} on ${quote(replica.host)}`);
 }
