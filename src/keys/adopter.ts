@@ -91,8 +91,7 @@ export class Adopter {
     });
     if (extractable && !adoption.retired)
       warn('the private key is extractable, so copies may exist; rotate to a generated key soon');
-    this.warnIfExpired(pair, warn);
-    return { set: edited, key: keyIn(edited, pair.id) as Key };
+    return this.added(edited, pair, warn);
   }
 
   /** Publishes a key whose private half is not Keyturn's. The token has no part in it. */
@@ -112,13 +111,13 @@ export class Adopter {
       await checkUnknown(transaction, pair);
       return addRetired(current, pair, moment, publication.until);
     });
-    this.warnIfExpired(pair, warn);
-    return { set: edited, key: keyIn(edited, pair.id) as Key };
+    return this.added(edited, pair, warn);
   }
 
-  /** Such a certificate is kept all the same, since JWTs that are still alive may name it. */
-  private warnIfExpired({ certificate }: KeyPair, warn: Warn): void {
+  /** An expired certificate is kept all the same, since JWTs that are still alive may name it. */
+  private added(set: KeySet, { id, certificate }: KeyPair, warn: Warn): KeyInSet {
     warn(expiryWarning(certificate, this.parts.mirror.clock.now()));
+    return { set, key: keyIn(set, id) as Key };
   }
 
   private namesIn({ label, objectId, uri }: Adoption): ObjectName[] {

@@ -136,7 +136,7 @@ export class Keys {
   }
 
   async revoke(id: string, replace: boolean, author: Author, warn: Warn): Promise<KeyInSet> {
-    const { mirror, scheduler, hsm } = this.parts;
+    const { scheduler, hsm } = this.parts;
     const found = await this.get(id);
     const { set, key } = await this.editKey(found, author, (current, target, moment) =>
       revoke(current, target, moment, author.reason, replace),
@@ -147,8 +147,7 @@ export class Keys {
     const isStuck = set.replacementDue && newKeysWait(set.settings);
     if (isStuck)
       warn('the set has certificate_headers, so it cannot sign until a pending key has a certificate');
-    const waiting = (): boolean =>
-      replace && !isStuck && mirror.views.get(set.id)?.set.replacementDue === true;
+    const waiting = (): boolean => replace && !isStuck && scheduler.awaitsReplacement(set.id);
     const deadline = performance.now() + REPLACEMENT_MS;
     if (waiting()) void scheduler.tick();
     do await sleep(DRAIN_MS);

@@ -156,7 +156,7 @@ export class Scheduler {
     return this.slots[kind].run(unlessStopped, () => this.awaitsReplacement(id));
   }
 
-  private awaitsReplacement(setId: string): boolean {
+  awaitsReplacement(setId: string): boolean {
     return this.mirror.views.get(setId)?.set.replacementDue === true;
   }
 
