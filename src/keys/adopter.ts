@@ -5,7 +5,7 @@ import type { JsonObject } from '../core/json.js';
 import { expiryWarning } from '../core/keys/certificate.js';
 import { algorithmFor, thumbprint, type PublicKey } from '../core/keys/jwk.js';
 import { addPending, addRetired } from '../core/keys/lifecycle.js';
-import type { Key, KeyPair, KeySet } from '../core/keys/model.js';
+import { keyIn, type Key, type KeyInSet, type KeyPair, type KeySet } from '../core/keys/model.js';
 import { checkIdentifier, checkName, checkText, quote } from '../core/text.js';
 import { findExisting } from '../hsm/existing-key.js';
 import { parseKeyUri, parseObjectId } from '../hsm/key-names.js';
@@ -14,7 +14,6 @@ import { checkStrength } from '../hsm/strength.js';
 import type { Transaction } from '../store/transaction.js';
 import { firstCertificate } from './first-certificate.js';
 import { claimForAdoption } from './intents.js';
-import { keyIn, type KeyInSet } from './key-maker.js';
 import type { KeysParts, Warn } from './keys.js';
 import { certificateOf } from './pem.js';
 import { readForeignKey } from './foreign-key.js';
@@ -92,8 +91,7 @@ export class Adopter {
     });
     if (extractable && !adoption.retired)
       warn('the private key is extractable, so copies may exist; rotate to a generated key soon');
-    this.warnIfExpired(pair, warn);
-    return { set: edited, key: keyIn(edited, pair.id) as Key };
+    return this.added(edited, pair, warn);
   }
 
   /** Publishes a key whose private half is not Keyturn's. The token has no part in it. */
@@ -113,13 +111,13 @@ export class Adopter {
       await checkUnknown(transaction, pair);
       return addRetired(current, pair, moment, publication.until);
     });
-    this.warnIfExpired(pair, warn);
-    return { set: edited, key: keyIn(edited, pair.id) as Key };
+    return this.added(edited, pair, warn);
   }
 
-  /** Such a certificate is kept all the same, since JWTs that are still alive may name it. */
-  private warnIfExpired({ certificate }: KeyPair, warn: Warn): void {
+  /** An expired certificate is kept all the same, since JWTs that are still alive may name it. */
+  private added(set: KeySet, { id, certificate }: KeyPair, warn: Warn): KeyInSet {
     warn(expiryWarning(certificate, this.parts.mirror.clock.now()));
+    return { set, key: keyIn(set, id) as Key };
   }
 
   private namesIn({ label, objectId, uri }: Adoption): ObjectName[] {

@@ -17,9 +17,9 @@ import {
   type ListSigningKeysResponseSchema,
 } from '../gen/keyturn/v1/signing_key_pb.js';
 import { publicKeyPem } from '../hsm/key-objects.js';
-import type { KeyInSet } from '../keys/key-maker.js';
-import { sizeWarning } from '../state/mirror.js';
-import type { Warn, Wishes } from '../keys/keys.js';
+import type { KeyInSet } from '../core/keys/model.js';
+import { sizeWarning } from '../state/set-warnings.js';
+import type { Warn, KeyOverrides } from '../keys/keys.js';
 import type { Call } from '../admission/call.js';
 import { authorOf, implement } from './rpc.js';
 import type { Rpc } from '../admission/gate.js';
@@ -46,7 +46,7 @@ function stateOf(state: State | undefined): KeyState | undefined {
   return name;
 }
 
-function wishesOf({ algorithm, rsaBits }: Wishes): Wishes {
+function wishesOf({ algorithm, rsaBits }: KeyOverrides): KeyOverrides {
   return { algorithm: algorithm || undefined, rsaBits };
 }
 

@@ -32,6 +32,7 @@ import { clientWindowFor } from '../signing/batch.js';
 import { Release } from '../signing/release.js';
 import { Signer } from '../signing/signer.js';
 import { Editor } from '../state/editor.js';
+import { Follower } from '../state/follower.js';
 import { Mirror } from '../state/mirror.js';
 import { Registration } from '../state/registration.js';
 import type { Store } from '../store/store.js';
@@ -65,6 +66,7 @@ export class Service implements Parts {
   readonly verifier: Verifier;
   readonly revoker: Revoker;
   readonly rpcs: Rpc[];
+  private readonly follower: Follower;
   private readonly pruner: Pruner;
   private readonly registration: Registration;
 
@@ -79,6 +81,7 @@ export class Service implements Parts {
     ));
     const mirror = (this.mirror = new Mirror(store, options.maxStaleness, log));
     const editor = (this.editor = new Editor(mirror, log));
+    this.follower = new Follower(store, mirror);
     this.registration = new Registration(store, mirror);
     this.directory = new Directory(mirror);
     this.clients = new Clients(editor, options.waysIn);
@@ -137,7 +140,7 @@ export class Service implements Parts {
 
   /** Starts following the store and the clock. Keys count as published from here on, so the JWKS must be served. */
   run(): void {
-    this.mirror.follow();
+    this.follower.start();
     this.registration.start();
     this.scheduler.start();
     this.pruner.start();
@@ -150,7 +153,7 @@ export class Service implements Parts {
     await Promise.all([
       this.scheduler.stop(),
       this.pruner.stop(),
-      this.mirror.stop(),
+      this.follower.stop(),
       this.registration.stop(),
     ]);
     clearTimeout(timer);

@@ -1,4 +1,4 @@
-import { clientChanges, keySetChanges, systemAuthor, type Author, type Change } from '../core/audit.js';
+import { clientChanges, keySetChanges, systemAuthor, type Author } from '../core/audit.js';
 import type { Client } from '../core/callers/clients.js';
 import { failedPrecondition } from '../core/errors.js';
 import type { Log } from '../core/log.js';
@@ -17,8 +17,6 @@ export type SetEdit = (set: KeySet, moment: Moment, transaction: Transaction) =>
 /** Reads what it needs, and returns a client as it is and as it should be. Either may be absent. */
 export type ClientEdit = (transaction: Transaction) => Promise<[Client | undefined, Client | undefined]>;
 
-type Recorder = (author: Author, changes: Change[]) => Promise<void>;
-
 /** Less than this is the ordinary unrest of a clock. */
 const STEP_MS = 500;
 /** Even in a set that this version does not understand, since an incident cannot wait for an upgrade. */
@@ -28,6 +26,7 @@ const ALWAYS_ALLOWED = ['key.revoked', 'key_set.deleted'];
 export class Editor {
   /** By set: jumps of the clock that the set has yet to allow for. */
   private readonly steps = new Map<string, number[]>();
+  private stepCount = 0;
   private clockOffset: number;
   /** When this process began to watch over the keys, by the monotonic clock. */
   private watchingSince: number | undefined;
@@ -39,9 +38,8 @@ export class Editor {
     this.clockOffset = mirror.clock.now() - mirror.clock.monotonic();
   }
 
-  /** Whether the clock has jumped since the set was last edited. */
+  /** Whether the clock is known to have jumped since the set was last edited. */
   hasStepFor(setId: string): boolean {
-    this.watchClock();
     return this.steps.has(setId);
   }
 
@@ -52,26 +50,21 @@ export class Editor {
     return staleness > 0 ? 0 : Math.floor(now - uptime);
   }
 
-  /** The set once it is noted that this process serves it. */
-  observed(set: KeySet, moment: Moment): KeySet {
-    return observe(set, moment, this.startedAt(moment));
-  }
-
   /** The edit sees the set as it is in the store, with the time that has passed accounted for. */
   async editSet(setId: string, author: Author, edit: SetEdit): Promise<KeySet> {
     let steps: number[] = [];
     try {
-      return await this.commit(author, async (transaction, record) => {
-        const moment = await this.mirror.momentOf(transaction);
+      return await this.commit(author, async (transaction) => {
+        const moment = this.mirror.momentOf(transaction);
         this.watchClock();
         steps = [...steps, ...(this.steps.get(setId) ?? [])];
         this.steps.delete(setId);
 
         const stored = await transaction.keySet(setId);
         const stepped = steps.reduce((set, step) => allowForStep(set, step, moment), stored);
-        const current = this.observed(stepped, moment);
+        const current = observe(stepped, moment, this.startedAt(moment), transaction.shared.heartbeatGaps);
         const cause = steps.length > 0 ? 'the clock jumped' : 'the JWKS was not served for a while';
-        await record(systemAuthor('scheduler', cause), keySetChanges(stored, current, moment));
+        await transaction.record(systemAuthor('scheduler', cause), keySetChanges(stored, current, moment));
 
         const edited = withRecordingStarts(
           current,
@@ -87,58 +80,45 @@ export class Editor {
         if (refusal && changes.length > 0 && !changes.some(({ action }) => ALWAYS_ALLOWED.includes(action)))
           throw failedPrecondition(refusal);
         await transaction.saveSet(stored, edited);
-        await record(author, changes);
+        await transaction.record(author, changes);
         return edited;
       });
     } catch (error) {
-      if (steps.length > 0) this.steps.set(setId, [...steps, ...(this.steps.get(setId) ?? [])]);
+      if (steps.length > 0) this.owe(setId, [...steps, ...(this.steps.get(setId) ?? [])]);
       throw error;
     }
   }
 
   addSet(author: Author, make: (now: number) => KeySet): Promise<KeySet> {
-    return this.commit(author, async (transaction, record) => {
-      const set = withRecordingStarts(
-        undefined,
-        make(transaction.now),
-        this.mirror.moment,
-        transaction.revision,
-      );
+    return this.commit(author, async (transaction) => {
+      const moment = this.mirror.momentOf(transaction);
+      const set = withRecordingStarts(undefined, make(moment.now), moment, transaction.revision);
       checkSuccessor(set, await transaction.lastSetNamed(set.name));
       await transaction.saveSet(undefined, set);
-      await record(author, keySetChanges(undefined, set, this.mirror.moment));
+      await transaction.record(author, keySetChanges(undefined, set, moment));
       return set;
     });
   }
 
   /** Returns the client as it now is, or as it last was. */
   editClient(author: Author, edit: ClientEdit): Promise<Client> {
-    return this.commit(author, async (transaction, record) => {
+    return this.commit(author, async (transaction) => {
       const [before, after] = await edit(transaction);
       const changes = clientChanges(before, after);
       if (changes.length === 0) return before as Client;
       await transaction.saveClient(before, after);
-      await record(author, changes);
+      await transaction.record(author, changes);
       return (after ?? before) as Client;
     });
   }
 
   /** One transaction, which runs only if its author may still make changes. */
-  async commit<T>(
-    { confirm }: Author,
-    work: (transaction: Transaction, record: Recorder) => Promise<T>,
-  ): Promise<T> {
-    let recorded: [Author, Change][] = [];
-    const result = await this.mirror.commit(async (transaction) => {
+  async commit<T>({ confirm }: Author, work: (transaction: Transaction) => Promise<T>): Promise<T> {
+    const { result, recorded } = await this.mirror.commit(async (transaction) => {
       // A change may have waited long for the token or the lock, and another replica may have deleted its caller.
       if (confirm) await this.mirror.catchUpOnClients(transaction);
       confirm?.();
-      // The store may run a transaction again.
-      recorded = [];
-      return work(transaction, async (author, changes) => {
-        await transaction.record(author, changes);
-        for (const change of changes) recorded.push([author, change]);
-      });
+      return { result: await work(transaction), recorded: transaction.recorded };
     });
     for (const [{ actor, reason, requestId, traceparent }, { action, target, keySet, details }] of recorded) {
       this.log.info(action, {
@@ -154,20 +134,27 @@ export class Editor {
     return result;
   }
 
-  private watchClock(): void {
+  /** Notices a jump of the clock, and returns a count that rises whenever a set has one more to allow for. */
+  watchClock(): number {
     const { clock, views } = this.mirror;
     const before = clock.monotonic();
     const offset = clock.now() - before;
     // A pause between the two readings would look like a step.
-    if (clock.monotonic() - before > STEP_MS / 10) return;
+    if (clock.monotonic() - before > STEP_MS / 10) return this.stepCount;
     const step = Math.round(offset - this.clockOffset);
     this.clockOffset = offset;
-    if (Math.abs(step) < STEP_MS) return;
+    if (Math.abs(step) < STEP_MS) return this.stepCount;
     this.log.warn('clock.stepped', { seconds: step / 1000 });
     for (const [id, view] of views) {
-      this.steps.set(id, [...(this.steps.get(id) ?? []), step]);
+      this.owe(id, [...(this.steps.get(id) ?? []), step]);
       // A time by the old clock says nothing of how long a copy of the JWKS has yet to live.
       view.servedAt &&= clock.now();
     }
+    return this.stepCount;
+  }
+
+  private owe(setId: string, steps: number[]): void {
+    this.steps.set(setId, steps);
+    this.stepCount++;
   }
 }

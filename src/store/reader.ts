@@ -1,6 +1,7 @@
 import { sql, type SelectQueryBuilder } from 'kysely';
 import type { AuditEvent } from '../core/audit.js';
 import type { Client } from '../core/callers/clients.js';
+import type { Gaps } from '../core/keys/heartbeats.js';
 import type { Page, PageRequest } from '../core/paging.js';
 import {
   PUBLISHED_STATES,
@@ -35,6 +36,16 @@ export interface Shared {
   /** Of the last revocation of JWTs, or 0. */
   revocationRevision: number;
   upgradeFinished: boolean;
+  heartbeatGaps: Gaps;
+}
+
+export function sharedIn(state: StateRow): Shared {
+  return {
+    longestStaleness: state.longestStaleness ?? 0,
+    revocationRevision: state.revocationRevision ?? 0,
+    upgradeFinished: state.features >= FORMAT,
+    heartbeatGaps: JSON.parse(state.heartbeatGaps ?? '[]') as Gaps,
+  };
 }
 
 export function noChanges(revision: number): Changes {
@@ -61,7 +72,8 @@ export class Reader {
 
   /** `since` is -1 for a first reading. */
   async changesSince(since: number): Promise<Changes> {
-    const { revision, clientsRevision, longestStaleness, revocationRevision, features } = await this.state();
+    const state = await this.state();
+    const { revision, clientsRevision } = state;
     if (revision === since) return noChanges(revision);
     const from = revision < since ? -1 : since;
     const sets = this.db.selectFrom('keySets').where('revision', '>', from);
@@ -70,11 +82,7 @@ export class Reader {
       complete: from < 0,
       sets: await this.withKeys(sets),
       clients: clientsRevision > from ? await this.clients() : undefined,
-      shared: {
-        longestStaleness: longestStaleness ?? 0,
-        revocationRevision: revocationRevision ?? 0,
-        upgradeFinished: features >= FORMAT,
-      },
+      shared: sharedIn(state),
     };
   }
 
@@ -129,7 +137,7 @@ export class Reader {
   }
 
   listSets(request: PageRequest<string>): Promise<Page<SetWithoutKeys>> {
-    return page(this.liveSets(), request, setFromRow);
+    return page(this.db.selectFrom('keySets').where('deletedAt', 'is', null), request, setFromRow);
   }
 
   listClients(filter: { name?: string | undefined }, asked: PageRequest<string>): Promise<Page<Client>> {
@@ -140,10 +148,6 @@ export class Reader {
 
   listEvents(filter: EventFilter, request: PageRequest<string>): Promise<Page<AuditEvent>> {
     return listEvents(this.db, filter, request);
-  }
-
-  private liveSets(): Sets {
-    return this.db.selectFrom('keySets').where('deletedAt', 'is', null);
   }
 
   /** In two queries, however many they are. */

@@ -6,7 +6,7 @@ import { ledger, ledgerScale, verify } from './ledger.js';
 import { database } from './database.js';
 import { neighbours } from './neighbours.js';
 import { connect, release } from './release.js';
-import { scale } from './scale.js';
+import { rotatingSets, scale } from './scale.js';
 import { signJws } from './sign-jws.js';
 import { jwks, latency, listeners, rates } from './speed.js';
 import { crash, memory, overload, slowToken } from './stress.js';
@@ -38,6 +38,7 @@ const PARTS = {
   crash,
   database,
   scale,
+  'rotating-sets': rotatingSets,
   ledger,
   verify,
   'ledger-scale': ledgerScale,

@@ -1,5 +1,9 @@
 import { randomUUID } from 'node:crypto';
+import { readFileSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { Store } from '../../src/store/store.js';
+import { Postgres, query } from '../support/postgres.js';
+import { deploy, type TestServer } from '../support/server.js';
 import type { Settings } from './main.js';
 import { figure, inTurns, median, printTable } from './report.js';
 import { GRPC_SIGN, Subject } from './subject.js';
@@ -55,5 +59,98 @@ export async function scale({ rounds, seconds }: Settings) {
   printTable(`${figure(KEYS)} key rows, ${SETS} sets, ${figure(CLIENTS)} clients`, [
     ['Work', 'Median'],
     ...rows,
+  ]);
+}
+
+const [ROTATING_SETS, MANY_CLIENTS, REVOCATIONS] = [1000, 10_000, 20];
+
+/**
+ * One set and one client come through the API, and the rest are copies of their rows. So all sets share two key pairs,
+ * since SoftHSM takes many minutes to make two for each. Returns the active keys.
+ */
+async function fillRotating({ server }: Subject) {
+  const { database } = server.deployment;
+  await server.admin('POST', 'key-sets', { name: 'set-0', algorithm: 'ES256', rotation_period: '90d' });
+  await server.activeKey({ key_set: 'set-0' });
+  while ((await query(database, "select from signing_keys where state = 'pending'")).length === 0)
+    await sleep(50);
+  const copy = (table: string, where: string, count: number, changes: string) =>
+    `insert into ${table} select (jsonb_populate_record(t, jsonb_build_object('seq', 10 * n + seq, ${changes}))).*
+       from ${table} t, generate_series(1, ${count - 1}) n where ${where}`;
+  const unique = (...columns: string[]) => columns.map((name) => `'${name}', md5(${name} || n)::uuid`).join();
+  const statements = [
+    'update keyturn_state set revision = revision + 1, clients_revision = revision + 1',
+    copy(
+      'key_sets',
+      "name = 'set-0'",
+      ROTATING_SETS,
+      `${unique('id', 'name')}, 'revision', (select revision from keyturn_state)`,
+    ),
+    copy(
+      'signing_keys',
+      "key_set_id <> 'default'",
+      ROTATING_SETS,
+      unique('id', 'key_set_id', 'kid', 'thumbprint'),
+    ),
+    copy('clients', "name = 'bench'", MANY_CLIENTS, unique('id', 'name', 'credential_hash')),
+    'analyze',
+  ];
+  await query(database, statements.join(';'));
+  return query(database, "select id from signing_keys where state = 'active' and key_set_id <> 'default'");
+}
+
+/** The median and the slowest, ten a second at most. */
+async function timeRevoke(server: TestServer, keys: { id: string }[]) {
+  const times = [];
+  for (const { id } of keys) {
+    const started = performance.now();
+    await server.admin('POST', `signing-keys/${id}/revoke`, {});
+    times.push(performance.now() - started);
+    await sleep(100);
+  }
+  return `${figure(median(times))} and ${figure(Math.max(...times))} ms`;
+}
+
+function outagesLoggedBy({ options }: TestServer) {
+  return readFileSync(options.logFile!, 'utf8').match(/database(\.| is )unavailable/g)?.length ?? 0;
+}
+
+export async function rotatingSets({ rounds, seconds }: Settings) {
+  const postgres = await Postgres.create();
+  await postgres.restart({ fsync: 'on' });
+  const start = async () => Subject.start('ES256', await deploy({ database: await postgres.newDatabase() }));
+  const [empty, full] = [await start(), await start()];
+  const { database } = full.server.deployment;
+  const active = await fillRotating(full);
+
+  const revision = async () =>
+    Number((await query(database, 'select revision from keyturn_state'))[0].revision);
+  const [before, began] = [await revision(), performance.now()];
+  for (const subject of [empty, full]) await subject.rate(GRPC_SIGN, 3);
+  const signs = await inTurns(rounds, {
+    whenEmpty: async () => (await empty.rate(GRPC_SIGN, seconds)).signed,
+    whenFull: async () => (await full.rate(GRPC_SIGN, seconds)).signed,
+  });
+  const writes = `${(await revision()) - before} in ${figure((performance.now() - began) / 1000)} s`;
+  const revoke = await timeRevoke(full.server, active.splice(0, REVOCATIONS));
+
+  // As after an hour of downtime, when the wait of every standby starts over at once.
+  await full.server.stop();
+  const outages = outagesLoggedBy(full.server);
+  await query(
+    database,
+    `update signing_keys set served_since = served_since - 3600000, seen_at = seen_at - 3600000;
+     update keyturn_state set heartbeat_gaps = null`,
+  );
+  const restarted = await full.server.restart();
+  const revokeAfterBreak = await timeRevoke(restarted, active.splice(0, REVOCATIONS));
+
+  printTable(`${figure(ROTATING_SETS)} rotating sets and ${figure(MANY_CLIENTS)} clients, on PostgreSQL`, [
+    ['Work', 'Result'],
+    ['Sign, ES256, against an empty database', `${figure(signs.whenFull / signs.whenEmpty, 2)} ×`],
+    ['Write transactions meanwhile', writes],
+    ['Revoke of an active key: median and slowest', revoke],
+    ['The same, just after a break in serving', revokeAfterBreak],
+    ['Lines that call the database unavailable', figure(outages + outagesLoggedBy(restarted))],
   ]);
 }

@@ -1,4 +1,6 @@
 import { afterEach, beforeAll, expect, test, vi } from 'vitest';
+import { createSet } from '../../src/core/keys/key-sets.js';
+import { Follower } from '../../src/state/follower.js';
 import { Mirror } from '../../src/state/mirror.js';
 import { addKeys, open } from '../store/support.js';
 import { onCleanup } from '../support/cleanup.js';
@@ -19,16 +21,17 @@ async function setUp(maxStaleness = HOUR) {
   const store = await open(url.replace(`:${postgres.port}/`, `:${network.port}/`));
   const log = { info: vi.fn(), warn: vi.fn(), error: vi.fn() };
   const mirror = new Mirror(store, maxStaleness, log);
-  onCleanup(() => mirror.stop());
+  const follower = new Follower(store, mirror);
+  onCleanup(() => follower.stop());
   await mirror.catchUp();
   const kids = () => mirror.get('default').published.map(({ kid }) => kid);
-  return { url, network, store, log, mirror, kids, other: await open(url) };
+  return { url, network, store, log, mirror, follower, kids, other: await open(url) };
 }
 
 test('a change arrives by notification alone, also after a lost connection', async () => {
-  const { url, mirror, kids, other } = await setUp();
+  const { url, follower, kids, other } = await setUp();
   vi.useFakeTimers({ toFake: ['setInterval'] });
-  mirror.follow();
+  follower.start();
   vi.clearAllTimers();
   vi.useRealTimers();
   const listener = `from pg_stat_activity where datname = current_database() and query = 'listen keyturn' and state = 'idle'`;
@@ -41,9 +44,9 @@ test('a change arrives by notification alone, also after a lost connection', asy
 });
 
 test('a change arrives by polling when notifications are lost', async () => {
-  const { network, mirror, kids, other } = await setUp();
+  const { network, follower, kids, other } = await setUp();
   network.losesNotifications = true;
-  mirror.follow();
+  follower.start();
   await addKeys(other, 'a');
   await expect.poll(kids).toEqual(['a']);
 });
@@ -67,8 +70,8 @@ test('calls that catch up together share a reading, which begins after each of t
 const REWRITE_HISTORY = "update signing_keys set kid = 'other'";
 
 test('a history that differs after an outage is read whole', async () => {
-  const { url, network, log, mirror, kids, other } = await setUp();
-  mirror.follow();
+  const { url, network, log, follower, kids, other } = await setUp();
+  follower.start();
   await addKeys(other, 'lost');
   await expect.poll(kids).toEqual(['lost']);
   network.cut('refusing');
@@ -79,8 +82,8 @@ test('a history that differs after an outage is read whole', async () => {
 });
 
 test('and also when a pooler hides the outage', async () => {
-  const { url, mirror, kids, other } = await setUp(1000);
-  mirror.follow();
+  const { url, follower, kids, other } = await setUp(1000);
+  follower.start();
   await addKeys(other, 'lost');
   await expect.poll(kids).toEqual(['lost']);
   await query(url, REWRITE_HISTORY);
@@ -100,6 +103,30 @@ test('a database that has gone back in time is followed, and reported', async ()
   expect(log.error).toHaveBeenCalledWith('database.rewound', { from: 2, to: 0 });
 });
 
+test('a full reading reports only the sets that differ, and a name goes back to its former set', async () => {
+  const { url, mirror } = await setUp();
+  const [former, later] = ['former', 'later'].map((id) => createSet(id, 'name', {}, 1));
+  await mirror.commit((transaction) => transaction.saveSet(undefined, former!));
+  await mirror.commit(async (transaction) => {
+    await transaction.saveSet(former, { ...former!, deletedAt: 2 });
+    await transaction.saveSet(undefined, later!);
+  });
+  expect(mirror.get('name').set.id).toBe('later');
+  const [untouched, changes] = [mirror.get('default'), [] as string[][]];
+  mirror.onChange((views) => changes.push(views.map(({ set }) => set.id)));
+  await mirror.commit((transaction) => transaction.addHeartbeat());
+  await query(
+    url,
+    `delete from key_sets where id = 'later'; update key_sets set deleted_at = null;
+     update keyturn_state set revision = 2`,
+  );
+  await mirror.catchUp();
+  expect(changes).toEqual([['later', 'former']]);
+  expect([...mirror.views.keys()]).toEqual(['default', 'former']);
+  expect(mirror.get('name').set.id).toBe('former');
+  expect(mirror.get('default')).toBe(untouched);
+});
+
 test('replicas allow for the longest bound among them, until it has left and another starts', async () => {
   const { mirror: patient, other } = await setUp(HOUR);
   const log = { info: vi.fn(), warn: vi.fn(), error: vi.fn() };
@@ -108,14 +135,17 @@ test('replicas allow for the longest bound among them, until it has left and ano
     await mirror.catchUp();
     // A start that fails before it serves takes nothing from the others.
     expect(mirror.staleness).toBe(HOUR);
-    mirror.follow();
-    await mirror.stop();
+    const follower = new Follower(other, mirror);
+    follower.start();
+    await follower.stop();
     await mirror.catchUp();
     return mirror;
   };
   const hasty = await start();
   await patient.catchUp();
-  expect(await other.write((transaction) => hasty.momentOf(transaction))).toMatchObject({ staleness: HOUR });
+  expect(await other.write(async (transaction) => hasty.momentOf(transaction))).toMatchObject({
+    staleness: HOUR,
+  });
   await hasty.catchUp();
   expect([hasty.staleness, patient.staleness]).toEqual([HOUR, HOUR]);
   expect(log.warn.mock.calls).toEqual([['replicas.disagree', { message: expect.stringContaining('3600s') }]]);

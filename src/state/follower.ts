@@ -1,0 +1,35 @@
+import type { Store } from '../store/store.js';
+import type { Mirror } from './mirror.js';
+
+const POLL_MS = 250;
+
+/** Keeps the mirror up with what other processes write. */
+export class Follower {
+  private reading: Promise<void> | undefined;
+  private timer: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly store: Store,
+    private readonly mirror: Mirror,
+  ) {}
+
+  start(): void {
+    this.mirror.mayLowerStaleness = true;
+    this.timer = setInterval(
+      () => this.poll(),
+      Math.min(POLL_MS, this.mirror.freshness.bound / 4 || POLL_MS),
+    );
+    this.store.listen(() => this.poll());
+  }
+
+  async stop(): Promise<void> {
+    clearInterval(this.timer);
+    this.timer = undefined;
+    await this.reading;
+  }
+
+  private poll(): void {
+    // The mirror logs an outage, and the next poll tries again.
+    if (this.timer) this.reading = this.mirror.catchUp().catch(() => undefined);
+  }
+}
