@@ -141,6 +141,7 @@ async function decompress(bytes: Buffer, encoding: string, call: Call, limit: nu
   }
   if (!inflated) throw tooLarge(limit);
   call.hold('working', CALL_BYTES + inflated.length);
+  call.hold('arriving', 0);
   call.arrival.hold.add(inflated.buffer.byteLength);
   return inflated;
 }
@@ -153,5 +154,9 @@ export function unpack(body: Buffer, call: Call, limit: number): Buffer | Promis
       ? openEnvelope(body, limit, headers['grpc-encoding'])
       : [body, headers['content-encoding']];
   if (encoding !== 'identity') return decompress(bytes, encoding, call, limit);
-  return call.take('working', CALL_BYTES + bytes.length)?.then(() => bytes) ?? bytes;
+  const arrived = (): Buffer => {
+    call.hold('arriving', 0);
+    return bytes;
+  };
+  return call.take('working', CALL_BYTES + bytes.length)?.then(arrived) ?? arrived();
 }

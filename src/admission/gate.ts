@@ -85,9 +85,8 @@ export class Gate {
       const collecting = collect(call, limit);
       // A body that nobody read meanwhile would pile up in Node, where it cannot be counted.
       const body = admitting ? (await Promise.all([admitting, collecting]))[1] : await collecting;
-      const bytes = await unpack(body, call, limit);
-      call.hold('arriving', 0);
-      const request = await decode(bytes);
+      const bytes = unpack(body, call, limit);
+      const request = await (bytes instanceof Promise ? bytes.then(decode) : decode(bytes));
       // The client may have been deleted or demoted while its body was on the way.
       call.confirmWanted();
       return create(rpc.method.output, await rpc.handler(request, call));

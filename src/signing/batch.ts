@@ -80,9 +80,9 @@ export class Batch {
     for (const job of queue) {
       try {
         await this.call.account.compute(() => this.check(job));
-        await this.parts.signer.signAtToken(job);
+        job.signature = await this.parts.signer.atToken(job);
       } catch (error) {
-        this.refuse(job, error);
+        this.refuse(job, job.explain(error));
       }
     }
   }

@@ -1,9 +1,10 @@
 import { hash } from 'node:crypto';
 import type { Call } from '../admission/call.js';
-import type { KeyturnError } from '../core/errors.js';
+import { KeyturnError, unavailable } from '../core/errors.js';
 import type { ClaimRules } from '../core/jwt/claims.js';
 import type { LogFields } from '../core/log.js';
 import { excerpt } from '../core/secrets.js';
+import { quote } from '../core/text.js';
 import type { Waiter } from '../hsm/dispatcher.js';
 import type { Draft, Order } from './order.js';
 
@@ -44,6 +45,13 @@ export class Job implements Waiter {
 
   gone(): KeyturnError | undefined {
     return this.call.gone();
+  }
+
+  /** If the token lacks the key, another replica may well have it. */
+  explain<Cause>(error: Cause): Cause | KeyturnError {
+    const isAtToken = this.draft !== undefined && this.signature === undefined;
+    if (!isAtToken || !(error instanceof KeyturnError) || error.code !== 'failed_precondition') return error;
+    return unavailable(`key set ${quote(this.order.keySet)} cannot sign: ${error.message}`);
   }
 
   /** What the log says of the JWT, signed or refused. One shape for every line, which V8 writes fastest. */

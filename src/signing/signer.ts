@@ -7,9 +7,8 @@ import type { Call } from '../admission/call.js';
 import type { Caller } from '../callers/caller.js';
 import type { Directory } from '../callers/directory.js';
 import { enforceAnyPayload, enforceKeySet } from '../core/callers/policy.js';
-import { KeyturnError, failedPrecondition, unavailable } from '../core/errors.js';
+import { failedPrecondition, unavailable } from '../core/errors.js';
 import type { SigningLog } from '../core/log.js';
-import { quote } from '../core/text.js';
 import type { Hsm } from '../hsm/hsm.js';
 import type { Metrics } from '../operations/metrics.js';
 import type { Mirror } from '../state/mirror.js';
@@ -37,14 +36,15 @@ export class Signer {
     try {
       do {
         await call.account.compute(() => this.check(job));
-        await this.signAtToken(job);
+        job.signature = await this.atToken(job);
         await release.record(job);
         call.confirmWanted();
       } while (!release.stands(job));
     } catch (error) {
+      const refusal = job.explain(error);
       call.details = job.logFields();
       release.withhold(job);
-      throw error;
+      throw refusal;
     }
     metrics.timeSign(performance.now() - started);
     return release.release(job);
@@ -68,15 +68,9 @@ export class Signer {
     job.draft = job.order.draft(view, job.rules);
   }
 
-  async signAtToken(job: Job): Promise<void> {
+  atToken(job: Job): Promise<string> {
     const { key, header, payload } = job.checked;
-    try {
-      job.signature = await this.parts.hsm.sign(key, `${header}.${payload.segment}`, job);
-    } catch (error) {
-      if (!(error instanceof KeyturnError) || error.code !== 'failed_precondition') throw error;
-      // The token lacks the key, and another replica may well have it.
-      throw unavailable(`key set ${quote(job.order.keySet)} cannot sign: ${error.message}`);
-    }
+    return this.parts.hsm.sign(key, `${header}.${payload.segment}`, job);
   }
 
   /** The set, if the caller may sign with it now. */
