@@ -1,6 +1,15 @@
 import { spawn, execFileSync } from 'node:child_process';
 import { once } from 'node:events';
-import { closeSync, constants, openSync, readdirSync, readFileSync, statSync } from 'node:fs';
+import {
+  closeSync,
+  constants,
+  openSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  statSync,
+} from 'node:fs';
 import { Socket } from 'node:net';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
@@ -164,6 +173,22 @@ test('a log on a full disk stops signing and readiness, until there is room agai
   await limited.stop();
 });
 
+test.each(['signs', 'is idle'])('a log file that is deleted is noticed while Keyturn %s', async (when) => {
+  await server.stop();
+  const file = join(tempDir(), 'log');
+  const served = await startServer({ deployment: server.deployment, logFile: file });
+  const readiness = async () => (await served.rest('GET', '/readyz')).text;
+  await expect.poll(readiness).toContain('"ready"');
+  // A rotation that only renames it loses nothing.
+  renameSync(file, `${file}.1`);
+  await served.sign();
+  rmSync(`${file}.1`);
+  if (when === 'signs') await expect(served.sign()).rejects.toThrow('its file has been deleted');
+  await expect.poll(readiness).toContain('the log cannot be written');
+  await expect.poll(() => served.stderr).toContain('its file has been deleted');
+  await served.stop();
+});
+
 describe('with a pipe as standard output', () => {
   /** Makes about 2 MB of log. */
   const FLOOD = { requests: Array(500).fill({ claims: { aud: Array(16).fill('a'.repeat(256)) } }) };
@@ -243,6 +268,19 @@ describe('with a pipe as standard output', () => {
       .poll(() => [count('jwt.signed', 'admin'), count('jwt.withheld', 'waiting')])
       .toEqual([500, 500]);
     await piped.stop();
+  });
+
+  test("strangers' refusals are counted, and put nothing in the way of a JWT's line", async () => {
+    const piped = await servePiped();
+    piped.reader.pause();
+    for (let round = 0; round < 30; round++)
+      await Promise.all(Array.from({ length: 50 }, () => piped.post('sign', { claims: {} }, 'kt_wrong')));
+    // Their lines would have filled the pipe several times over.
+    expect(await piped.post('sign', { claims: {} })).toHaveProperty('token');
+    piped.reader.resume();
+    await piped.stop();
+    const told = ({ event, refused }: any) => (event === 'jwt.refused' ? 1 : (refused?.unauthenticated ?? 0));
+    await expect.poll(() => piped.logs.reduce((sum, line) => sum + told(line), 0)).toBe(1500);
   });
 
   test('a reader that stalls stops signing and readiness until it returns, and one that has gone for good', async () => {
