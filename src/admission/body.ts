@@ -3,7 +3,7 @@ import { gunzip, gunzipSync, inflate, inflateSync } from 'node:zlib';
 import { KeyturnError, systemCodeOf } from '../core/errors.js';
 import { MAX_ANONYMOUS_BYTES } from '../core/limits.js';
 import { quote } from '../core/text.js';
-import { CALLER_GONE, type Call } from './call.js';
+import { CALLER_GONE, type Arrival, type Call } from './call.js';
 
 // From the socket to a request's bytes, counted against its limit and its client's account before anything reads them.
 
@@ -39,15 +39,23 @@ export function tooLarge(limit: number): KeyturnError {
   return new KeyturnError('resource_exhausted', message);
 }
 
+function mostBytes({ protocol }: Arrival, limit: number): number {
+  return limit + (protocol === 'grpc' ? ENVELOPE_BYTES : 0);
+}
+
+/** Gives the go-ahead to a caller that waits for one, unless it has announced too much. */
+export function askForBody(arrival: Arrival, limit: number): void {
+  if (Number(arrival.headers['content-length']) > mostBytes(arrival, limit)) throw tooLarge(limit);
+  arrival.sendContinue?.();
+}
+
 /** The body as it was sent. It is copied into one buffer, since it may come a byte at a time. */
 export function collect(call: Call, limit: number): Promise<Buffer> {
   const { body: source, headers, protocol, hold } = call.arrival;
-  const most = limit + (protocol === 'grpc' ? ENVELOPE_BYTES : 0);
-  let expected = Number(headers['content-length']) || most;
+  const most = mostBytes(call.arrival, limit);
+  let expected = Math.min(Number(headers['content-length']) || most, most);
   return new Promise((resolve, reject) => {
-    if (expected > most) throw tooLarge(limit);
     if (source.destroyed) throw CALLER_GONE;
-    call.arrival.askForBody?.();
     let buffer: Buffer | undefined = EMPTY;
     let reserved: Promise<unknown> | undefined;
     let size = 0;
@@ -69,10 +77,12 @@ export function collect(call: Call, limit: number): Promise<Buffer> {
     const append = (start: Buffer, chunk: Buffer): void => {
       buffer = start;
       if (size > start.length) {
-        buffer = Buffer.allocUnsafe(reserved ? expected : Math.max(size, 2 * start.length));
+        buffer = Buffer.allocUnsafe(
+          reserved ? expected : Math.min(Math.max(size, 2 * start.length), expected),
+        );
         buffer.set(start);
         // A small buffer keeps the whole of its pool.
-        hold.add(buffer.buffer.byteLength);
+        hold.add(buffer.buffer.byteLength - start.buffer.byteLength);
       }
       buffer.set(chunk, size - chunk.length);
       if (size > FREE_BYTES && !reserved && call.isAdmitted) reserve(buffer);

@@ -18,7 +18,7 @@ export interface Arrival extends Credentials {
   readonly body: Readable & { aborted: boolean };
   readonly hold: Hold;
   /** Answers `Expect: 100-continue`. */
-  readonly askForBody?: (() => void) | undefined;
+  readonly sendContinue?: (() => void) | undefined;
 }
 
 export const CALLER_GONE = new KeyturnError('canceled', 'the caller has gone');

@@ -16,7 +16,7 @@ import { quote } from '../core/text.js';
 import type { Metrics } from '../operations/metrics.js';
 import type { Mirror } from '../state/mirror.js';
 import type { Accounts } from './account.js';
-import { collect, unpack } from './body.js';
+import { askForBody, collect, unpack } from './body.js';
 import { STRANGER, type Call } from './call.js';
 import { timeoutOf, within } from './deadline.js';
 import { StrangerLog } from './stranger-log.js';
@@ -82,10 +82,12 @@ export class Gate {
     this.active++;
     try {
       const admitting = this.admit(rpc, call);
-      const collecting = collect(call, limit);
-      // A body that nobody read meanwhile would pile up in Node, where it cannot be counted.
-      const body = admitting ? (await Promise.all([admitting, collecting]))[1] : await collecting;
-      const bytes = unpack(body, call, limit);
+      // A body that nobody read while a JWT is verified would pile up in Node, where it cannot be counted.
+      const early = admitting && collect(call, limit);
+      early?.catch(() => undefined);
+      if (admitting) await admitting;
+      askForBody(call.arrival, limit);
+      const bytes = unpack(await (early ?? collect(call, limit)), call, limit);
       const request = await (bytes instanceof Promise ? bytes.then(decode) : decode(bytes));
       // The client may have been deleted or demoted while its body was on the way.
       call.confirmWanted();

@@ -6,8 +6,8 @@ import type { KeyturnError } from '../core/errors.js';
 // for long, so it is the last to go.
 
 export const BUDGET_BYTES = 96 * 1024 * 1024;
-/** Of one connection's requests. It may hold more while the budget lasts. */
-export const ALLOWANCE_BYTES = 128 * 1024;
+/** What one connection's requests may hold once the budget is spent, and while a flood is being closed. */
+export const ALLOWANCE_BYTES = { spent: 1024 * 1024, flooded: 128 * 1024 };
 const GARBAGE_MS = 5000;
 
 /** What one request holds while its caller is unknown. */
@@ -80,7 +80,7 @@ export class Peer {
     const before = this.bytes;
     if (this.state === 'unknown') this.bytes = this.ownBytes + this.requestBytes;
     // A client's connection has room for a health watch.
-    else this.bytes = this.state === 'trusted' ? Math.max(0, this.requestBytes - ALLOWANCE_BYTES) : 0;
+    else this.bytes = this.state === 'trusted' ? Math.max(0, this.requestBytes - ALLOWANCE_BYTES.flooded) : 0;
     this.strangers.count(this, this.bytes - before);
   }
 
@@ -91,7 +91,7 @@ export class Peer {
   }
 
   close(): void {
-    if (this.state === 'unknown' && this.mostRequestBytes > ALLOWANCE_BYTES)
+    if (this.state === 'unknown' && this.mostRequestBytes > ALLOWANCE_BYTES.flooded)
       this.strangers.countGarbage(this.mostRequestBytes);
     this.state = 'closed';
     this.change(0);
@@ -115,7 +115,8 @@ export class Peer {
 export class Strangers {
   private readonly peers = new Set<Peer>();
   private held = 0;
-  private garbage = 0;
+  /** Of connections that closed in the last seconds, and in this turn of the event loop. */
+  private readonly garbage = { recent: 0, ofTurn: 0 };
   private paused: Readable[] | undefined;
 
   constructor(private readonly onShed: () => void) {}
@@ -124,8 +125,9 @@ export class Strangers {
     if (peer.bytes > 0) this.peers.add(peer);
     else this.peers.delete(peer);
     this.held += growth;
-    if (growth <= 0 || this.held + this.garbage <= BUDGET_BYTES) return;
-    if (peer.requestBytes > ALLOWANCE_BYTES) this.shed(peer);
+    if (growth <= 0 || this.held + this.garbage.recent <= BUDGET_BYTES) return;
+    const allowance = ALLOWANCE_BYTES[this.garbage.ofTurn > BUDGET_BYTES / 4 ? 'flooded' : 'spent'];
+    if (peer.requestBytes > allowance) this.shed(peer);
     if (this.held <= BUDGET_BYTES) return;
     const now = performance.now();
     const cost = ({ bytes, since }: Peer): number => bytes * (now - since);
@@ -136,8 +138,11 @@ export class Strangers {
 
   /** Memory is not free as soon as its connection closes, and a flood would take it again at once. */
   countGarbage(bytes: number): void {
-    if (this.garbage === 0) setTimeout(() => (this.garbage = 0), GARBAGE_MS).unref();
-    this.garbage += bytes;
+    const { garbage } = this;
+    if (garbage.recent === 0) setTimeout(() => (garbage.recent = 0), GARBAGE_MS).unref();
+    if (garbage.ofTurn === 0) setImmediate(() => (garbage.ofTurn = 0));
+    garbage.recent += bytes;
+    garbage.ofTurn += bytes;
   }
 
   /** Requests still come from a connection that was closed. No more are read until the event loop has let those go. */

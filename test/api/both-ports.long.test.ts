@@ -1,11 +1,9 @@
 import { once } from 'node:events';
 import { constants } from 'node:http2';
-import { fileURLToPath } from 'node:url';
-import { gzipSync } from 'node:zlib';
+import { deflateSync, gzipSync } from 'node:zlib';
 import { Client, Metadata, compressionAlgorithms, credentials, status } from '@grpc/grpc-js';
 import { afterEach, beforeAll, describe, expect, test } from 'vitest';
 import { onCleanup } from '../support/cleanup.js';
-import { run } from '../support/cli.js';
 import { startServer, type TestServer } from '../support/server.js';
 import { newCredential } from './clients.js';
 import { startSlowServer } from './slow-server.js';
@@ -33,8 +31,8 @@ describe.each([
   ['grpc', 'gRPC on --grpc-listen'],
   ['http', 'gRPC on --listen'],
 ] as const)('on the %s listener', (listener, wireName) => {
-  function connect(options: object = {}) {
-    const client = new Client(server.addresses[listener], credentials.createInsecure(), {
+  function connect(options: object = {}, to = server) {
+    const client = new Client(to.addresses[listener], credentials.createInsecure(), {
       'grpc.enable_http_proxy': 0,
       'grpc.use_local_subchannel_pool': 1,
       ...options,
@@ -134,6 +132,20 @@ describe.each([
     expect(await answerOf(stream)).toMatchObject({ code: 'deadline_exceeded', trailersOnly: true });
   });
 
+  test('health takes both compressions, and only so much', async () => {
+    const wire = new Wire(server, wireName);
+    const codeOf = async (body: Buffer, encoding = 'identity', path = CHECK) =>
+      (await wire.send(body, { ':path': path, 'grpc-encoding': encoding })).code;
+    const half = envelope(gzipSync(field(15, Buffer.alloc(9000))), 1);
+    expect([await codeOf(half, 'gzip'), await codeOf(envelope(deflateSync(''), 1), 'deflate')]).toEqual([
+      'ok',
+      'ok',
+    ]);
+    expect(await codeOf(Buffer.concat([half, half]), 'gzip')).toBe('resource_exhausted');
+    expect(await codeOf(envelope(Buffer.alloc(20_000)))).toBe('resource_exhausted');
+    expect(await codeOf(envelope(Buffer.of(), 0, 9))).toBe('invalid_argument');
+  });
+
   test.each(STANDARD)('%s calls a malformed message invalid', async (path) => {
     for (const request of [Buffer.of(0xff), field(1, Buffer.of(0xff)), Buffer.of(0x0a, 9)])
       expect(await call(connect(), { path, request })).toMatchObject({
@@ -169,13 +181,19 @@ describe.each([
     expect([code, trailers, watch.closed]).toEqual([constants.NGHTTP2_NO_ERROR, undefined, false]);
   });
 
-  test('a client that watches the health loses no call to the idle time-out', async () => {
-    const script = fileURLToPath(new URL('../interop/sign_while_watching.py', import.meta.url));
-    const env = { KEYTURN_TOKEN: impatient.credential, no_proxy: '127.0.0.1' };
-    const { stdout, stderr } = await run('/usr/bin/python3', [script, impatient.addresses[listener]], {
-      env,
-    });
-    expect(stdout && JSON.parse(stdout), stderr).toEqual({ OK: 202 });
+  test('a watch lasts for as long as its connection is in use', async () => {
+    const client = connect({}, impatient);
+    const watch = client.makeServerStreamRequest(WATCH, same, same, Buffer.of());
+    const ends: unknown[] = [];
+    await once(
+      watch.on('error', (error) => ends.push(error)),
+      'data',
+    );
+    // The time-outs themselves are what must pass.
+    for (const until = Date.now() + 3500; Date.now() < until;)
+      expect((await call(client, { credential: impatient.credential })).code).toBe(status.OK);
+    expect(ends).toEqual([]);
+    watch.cancel();
   });
 });
 

@@ -1,6 +1,7 @@
 import net from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import tls from 'node:tls';
+import { gzipSync } from 'node:zlib';
 import { PREFACE, envelope } from './wire.js';
 
 // What a caller without a credential can send on one connection, to make Keyturn hold as much as it can.
@@ -9,7 +10,7 @@ const [DATA, HEADERS, SETTINGS, CONTINUATION] = [0, 1, 4, 9];
 const [END_STREAM, END_HEADERS] = [1, 4];
 const NO_WINDOW = frame(SETTINGS, 0, 0, Buffer.of(0, 4, 0, 0, 0, 0));
 
-export function frame(type: number, flags: number, stream: number, payload: Uint8Array = Buffer.of()) {
+function frame(type: number, flags: number, stream: number, payload: Uint8Array = Buffer.of()) {
   const head = Buffer.of(0, 0, 0, type, flags, 0, 0, 0, 0);
   head.writeUIntBE(payload.length, 0, 3);
   head.writeUInt32BE(stream, 5);
@@ -35,7 +36,11 @@ interface Streams {
 
 /** The first stream puts the headers into HPACK's table, so that each further one costs a few bytes. */
 function streams({ headers, count = 1000, flags = 0, repeats = 0, body }: Streams, start = Buffer.of()) {
-  const all = Object.entries({ ':scheme': 'http', ':authority': 'a', ...headers });
+  const all = Object.entries({
+    ...(headers[':path'] && { ':scheme': 'http' }),
+    ':authority': 'a',
+    ...headers,
+  });
   const first = all.flatMap(([name, value]) => [Buffer.of(0x40), literal(name), literal(value)]);
   const again = Buffer.from([
     ...all.map((_, at) => 128 + 61 + all.length - at),
@@ -54,6 +59,17 @@ const JWKS = '/.well-known/jwks.json';
 const GET_JWKS = grpc('/keyturn.v1.SigningKeyService/GetJwks');
 const emptyMessage = (stream: number) => frame(DATA, END_STREAM, stream, envelope(Buffer.of()));
 const drip = (stream: number) => Buffer.alloc(10 * 16_000, frame(DATA, 0, stream, Buffer.of(0)));
+
+const GZIPPED_CHECK = { ...grpc('/grpc.health.v1.Health/Check'), 'grpc-encoding': 'gzip' };
+const BOMB = envelope(gzipSync(Buffer.alloc(16_000, Buffer.of(15 << 3, 0))), 1);
+const bombs = (stream: number) => frame(DATA, 0, stream, Buffer.concat(Array(8).fill(BOMB)));
+
+const TRAILER = Buffer.concat([Buffer.of(0), literal('a'), literal('b'.repeat(16_000))]);
+const trailers = (stream: number) =>
+  Buffer.concat([
+    frame(HEADERS, END_STREAM, stream, TRAILER),
+    frame(CONTINUATION, END_HEADERS, stream, TRAILER),
+  ]);
 
 function endlessHeaders() {
   const block = Buffer.concat([Buffer.of(0), literal('a'), literal('b'.repeat(60_000))]);
@@ -86,6 +102,14 @@ export const FLOODS = {
     'http',
     streams({ headers: { ':method': 'POST', ':path': '/api/v1/sign', authorization: 'Bearer kt_wrong' } }),
   ),
+  'expectations that nobody meets': flood('public', streams({ headers: { ...get(JWKS), expect: 'x' } })),
+  tunnels: flood('public', streams({ headers: { ':method': 'CONNECT' } })),
+  'large trailers': flood(
+    'public',
+    streams({ headers: get(JWKS), count: 90, body: trailers }, NO_WINDOW),
+    100,
+  ),
+  'compressed health checks': flood('grpc', streams({ headers: GZIPPED_CHECK, count: 100, body: bombs })),
   'headers that HPACK multiplies': flood(
     'grpc',
     streams({ headers: { ...GET_JWKS, pad: 'x'.repeat(3500) }, repeats: 16 }),
@@ -109,22 +133,32 @@ export const FLOODS = {
     ...flood('public', `GET ${JWKS} HTTP/1.1\r\nHost:a\r\n\r\n`.repeat(1500)),
     ahead: 47,
   },
+  'pipelined requests without a host': flood(
+    'public',
+    `GET ${JWKS} HTTP/1.1\r\nHost:a\r\n\r\n${'GET / HTTP/1.1\r\n\r\n'.repeat(3500)}`,
+  ),
   'requests that never end, after the preface': {
     ...flood('public', streams({ headers: get(JWKS) })),
     ahead: PREFACE.length,
   },
   'HTTP/2 headers that never end': flood('public', endlessHeaders(), 9000),
   'HTTP/1.1 headers that never end': flood('public', `GET / HTTP/1.1\r\nA: ${'b'.repeat(16_000)}`, 9000),
+  'HTTP/1.1 headers without number': flood(
+    'public',
+    `GET / HTTP/1.1\r\n${'abcdefg:hijklmn\r\n'.repeat(1000)}`,
+    9000,
+  ),
 };
 
 /** Opens the connections, sends on all at once, and reads nothing. Resolves with what ends them. */
 export async function sendFlood(address: string, { connections, bytes, ahead = 0 }: Flood, ca?: string) {
   const [host, port] = address.split(':');
+  const protocol = bytes.includes(PREFACE) ? 'h2' : 'http/1.1';
   const sockets: net.Socket[] = [];
   while (sockets.length < connections) {
     const opening = Array.from({ length: 100 }, () => {
       const options = { host, port: Number(port) };
-      const socket = ca ? tls.connect({ ...options, ca }) : net.connect(options);
+      const socket = ca ? tls.connect({ ...options, ca, ALPNProtocols: [protocol] }) : net.connect(options);
       socket.write(bytes.subarray(0, ahead));
       sockets.push(socket.on('error', () => undefined));
       return new Promise((resolve) =>

@@ -300,6 +300,8 @@ describe('HTTP', () => {
     ['GET /healthz HTTP/1.1', 'Accept: no host', 400],
     ['GET /healthz HTTP/1.1', 'Host: a\r\nConnection: Upgrade\r\nUpgrade: websocket', 200],
     ['GET /healthz HTTP/1.1', `Host: a\r\nCookie: ${'x'.repeat(20_000)}`, 431],
+    ['GET /healthz HTTP/1.1', `Host: a${'\r\nA: b'.repeat(126)}`, 200],
+    ['GET /healthz HTTP/1.1', `Host: a${'\r\nA: b'.repeat(127)}`, 431],
     ['GET http://keyturn.invalid/healthz HTTP/1.1', 'Host: a', 200],
     ['GET /sets/%c0%80/.well-known/jwks.json HTTP/1.1', 'Host: a', 400],
     ['GET /sets/__proto__/.well-known/jwks.json HTTP/1.1', 'Host: a', 404],

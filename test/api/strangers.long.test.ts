@@ -2,7 +2,7 @@ import { constants } from 'node:http2';
 import { beforeAll, expect, test } from 'vitest';
 import { deploy, startServer, type Deployment } from '../support/server.js';
 import { FLOODS, sendFlood } from './floods.js';
-import { Wire, answerOf, closed } from './wire.js';
+import { Wire, answerOf, closed, exchange } from './wire.js';
 
 let deployment: Deployment;
 beforeAll(async () => {
@@ -26,7 +26,10 @@ test.each(Object.entries(FLOODS).filter(([, { connections }]) => connections < 1
     const server = await start();
     const client = new Wire(server, 'gRPC on --listen');
     await client.sign();
-    const end = await sendFlood(server.addresses[flood.listener], { ...flood, connections: 300 });
+    const end = await sendFlood(server.addresses[flood.listener], {
+      ...flood,
+      connections: Math.min(flood.connections, 300),
+    });
     await expect.poll(() => server.events('strangers.counted').some(({ shed }) => shed > 0)).toBe(true);
     const { token } = await client.sign();
     await server.verify(token);
@@ -47,4 +50,25 @@ test("strangers behind a proxy lose their own streams, and not the proxy's conne
   expect(streams[0]!.rstCode).toBe(constants.NGHTTP2_ENHANCE_YOUR_CALM);
   expect((await answerOf(open.end(proxy.frame()))).code).toBe('ok');
   await server.stop('SIGKILL');
+});
+
+test('a client that starts with many calls at once is served in a flood', async () => {
+  const server = await start();
+  const end = await sendFlood(server.addresses.http, FLOODS['requests that never end, on --listen']);
+  await expect.poll(() => server.events('strangers.counted')).not.toEqual([]);
+  const wire = new Wire(server, 'gRPC on --listen');
+  const answers = await Promise.all(Array.from({ length: 90 }, () => wire.sign()));
+  expect(answers.map(({ code }) => code)).toEqual(Array(90).fill('ok'));
+  end();
+  await server.stop('SIGKILL');
+});
+
+test('pipelined calls with bodies of unknown length are all served', async () => {
+  const server = await start();
+  const post = (more = '') =>
+    `POST /api/v1/sign HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer ${server.credential}\r\n${more}` +
+    'Transfer-Encoding: chunked\r\n\r\nd\r\n{"claims":{}}\r\n0\r\n\r\n';
+  const answers = await exchange(server.addresses.http, post().repeat(49) + post('Connection: close\r\n'));
+  expect(answers.match(/HTTP\/1.1 200/g)).toHaveLength(50);
+  await server.stop();
 });

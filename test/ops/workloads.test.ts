@@ -7,6 +7,7 @@ import { SignJWT } from 'jose';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { jwtCallerOptions } from '../../src/cli/issuer-flags.js';
 import { SigningKeyService } from '../../src/gen/keyturn/v1/signing_key_pb.js';
+import { exchange } from '../api/wire.js';
 import { inSeconds } from '../issuers/support.js';
 import { certificate } from '../support/certificates.js';
 import { onCleanup, saved } from '../support/cleanup.js';
@@ -76,6 +77,15 @@ test('a client with an identity gets no credential, and signs once the JWKS can 
   await expect.poll(() => server.events('jwt.signed').at(-1)).toMatchObject({ client: 'cart', jti });
   expect(server.events('jwks.fetch_failed')[0]).toMatchObject({ flag: '--workload-jwks-url' });
   expect(JSON.stringify(server.logs)).not.toContain(jwt.split('.')[2]);
+});
+
+test('a forged JWT gets no go-ahead for its body, and no word on its length', async () => {
+  const forged = `${(await jwtOf('billing')).slice(0, -8)}AAAAAAAA`;
+  for (const length of [100, 9_999_999]) {
+    const head = `Host: a\r\nAuthorization: Bearer ${forged}\r\nExpect: 100-continue\r\nContent-Length: ${length}`;
+    const answer = await exchange(server.addresses.http, `POST /api/v1/sign HTTP/1.1\r\n${head}\r\n\r\n`);
+    expect(answer).toMatch(/^HTTP\/1.1 401 /);
+  }
 });
 
 test('a JWT that is bound to a key is no bearer credential', async () => {

@@ -60,7 +60,7 @@ test('a newcomer takes the place of whoever has held most for longest', () => {
 test("a client's connection and its health watch outlast a full budget", () => {
   const strangers = new Strangers(() => undefined);
   const client = connect(strangers, MIB);
-  const watch = request(client, ALLOWANCE_BYTES);
+  const watch = request(client, ALLOWANCE_BYTES.flooded);
   request(client, 1000).trust();
   vi.advanceTimersByTime(60_000);
   for (let count = 0; count < 200; count++) connect(strangers, MIB);

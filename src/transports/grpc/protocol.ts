@@ -87,7 +87,7 @@ export class GrpcProtocol implements Protocol {
       call.holdAnswer(bytes.length);
       if (stream.destroyed || stream.closed) return;
       call.headers['content-type'] = 'application/grpc+proto';
-      if (headers['grpc-encoding'] !== undefined) call.headers['grpc-accept-encoding'] = ENCODINGS;
+      call.headers['grpc-accept-encoding'] = ENCODINGS;
       stream.respond(call.headers, WITH_TRAILERS);
       stream.on('wantTrailers', sendOk).end(bytes);
     } catch (error) {

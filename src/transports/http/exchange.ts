@@ -20,7 +20,7 @@ export function openCall(request: Request, response: Response, protocol: Arrival
     headers,
     body: request,
     hold: response.hold,
-    askForBody: headers.expect === undefined ? undefined : () => response.writeContinue(),
+    sendContinue: headers.expect === undefined ? undefined : () => response.writeContinue(),
     subjectAltName() {
       // A browser shows its certificate whichever page makes the call.
       if (headers.origin !== undefined) return undefined;

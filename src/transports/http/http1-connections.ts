@@ -3,7 +3,7 @@ import type { Socket } from 'node:net';
 import { limitArrival } from '../../admission/deadline.js';
 import { Hold, type Peer } from '../../admission/strangers.js';
 import { MAX_STREAMS, renewalTime, type Timeouts } from '../net/listener.js';
-import type { Response } from './exchange.js';
+import { finish, type Response } from './exchange.js';
 import { CHUNK_BYTES, countBody, countHeaders } from './weights.js';
 
 interface Connection {
@@ -11,11 +11,21 @@ interface Connection {
   renewAt: number;
   /** The request that is being answered, and those that were pipelined behind it. */
   queue: (() => void)[];
+  /** Counts the last one's body as it is, in place of the worst, once it has come whole. */
+  recount?: (() => void) | undefined;
 }
 
 /** Of a body that waits for its turn, before Node stops reading. */
 const MOST_CHUNKS = 32 * 1024;
+/** As many as HTTP/2 takes. Each costs memory, also in a head that never ends. */
+const MOST_HEADERS = 128;
 const TOO_SLOW = 'HTTP/1.1 408 Request Timeout\r\nConnection: close\r\n\r\n';
+
+/** The status for a head that no page should see. */
+function faultOf({ httpVersion, headers, rawHeaders }: IncomingMessage): number | undefined {
+  if (rawHeaders.length > 2 * MOST_HEADERS) return 431;
+  return httpVersion === '1.1' && headers.host === undefined ? 400 : undefined;
+}
 
 /** The HTTP/1.1 connections of one listener, and what ends them. */
 export class Http1Connections {
@@ -33,10 +43,15 @@ export class Http1Connections {
       requestTimeout: 0,
       keepAliveTimeout: timeouts.idle,
       connectionsCheckingInterval: 1000,
+      // Whatever Node refuses by itself passes the queue, and is not counted.
+      requireHostHeader: false,
     });
-    const enqueue = this.enqueue.bind(this);
-    // The go-ahead for a body is given where it is read, after the credential's check.
-    this.server.on('request', enqueue).on('checkContinue', enqueue).setTimeout(timeouts.idle);
+    this.server.maxHeadersCount = MOST_HEADERS + 1;
+    const handler = (refusal?: number) => (request: IncomingMessage, response: ServerResponse) =>
+      this.enqueue(request, response, faultOf(request) ?? refusal);
+    // The go-ahead for a body is given after the credential's check.
+    this.server.on('request', handler()).on('checkContinue', handler()).on('checkExpectation', handler(417));
+    this.server.setTimeout(timeouts.idle);
     // Node starts to enforce the time-outs above on this event.
     this.server.emit('listening');
   }
@@ -57,9 +72,10 @@ export class Http1Connections {
    * One request at a time. Node would start a pipelined one at once, and hold its answer back: a JWT would leave long
    * after its last check, and nothing would say if the connection closed first.
    */
-  private enqueue(request: IncomingMessage, response: ServerResponse): void {
+  private enqueue(request: IncomingMessage, response: ServerResponse, refusal: number | undefined): void {
     const { socket, headers } = request;
-    const { peer, queue, renewAt } = this.connections.get(socket) as Connection;
+    const connection = this.connections.get(socket) as Connection;
+    const { peer, queue, renewAt } = connection;
     const length =
       headers['transfer-encoding'] === undefined ? Number(headers['content-length'] ?? 0) : Infinity;
     const hold = new Hold(peer, () => socket.destroy());
@@ -73,12 +89,20 @@ export class Http1Connections {
         if (socket.writable) queue[0]?.();
       });
       if (length > 0) this.limitBodyTime(request, response);
-      this.handle(request, Object.assign(response, { hold }));
+      const held = Object.assign(response, { hold });
+      if (refusal) finish(held, refusal, { connection: 'close' });
+      else this.handle(request, held);
       if (length > 0) countBody(hold, request);
     };
+    connection.recount?.();
+    connection.recount = undefined;
     if (queue.push(start) === 1 && !socket.destroyed) start();
     else if (queue.length > MAX_STREAMS) peer.destroy();
-    else hold.add(CHUNK_BYTES * Math.min(length, MOST_CHUNKS));
+    else {
+      const chunks = Math.min(length, MOST_CHUNKS);
+      hold.add(CHUNK_BYTES * chunks);
+      connection.recount = () => hold.add(CHUNK_BYTES * (Math.min(request.readableLength, chunks) - chunks));
+    }
     countHeaders(hold, request.rawHeaders);
   }
 

@@ -4,7 +4,7 @@ import type { Readable } from 'node:stream';
 import { TOO_SLOW } from '../../admission/deadline.js';
 import { Hold, type Peer } from '../../admission/strangers.js';
 import { MAX_STREAMS, renewalTime, type Timeouts } from '../net/listener.js';
-import { countBody, countHeaders } from './weights.js';
+import { SESSION_BYTES, countBody, countHeaders } from './weights.js';
 
 interface Open {
   hold: Hold;
@@ -23,8 +23,6 @@ interface Connection {
 
 /** Node's default of 10 MB resets the streams of a few large batches. */
 const SESSION_MEGABYTES = 256;
-/** A session's own state, and the largest headers that never end. */
-const SESSION_BYTES = 128 * 1024;
 /**
  * After 1,000 resets Node's HTTP/2 takes a peer for an attacker, and sends a GOAWAY that fails its open calls too. A
  * graceful one comes long before, as the resets of calls that are already answered cannot be seen.
@@ -53,7 +51,10 @@ export class Http2Connections {
   }
 
   accept(socket: Socket, peer: Peer): void {
-    this.server.once('session', (session) => this.watch(session, socket, peer)).emit('connection', socket);
+    const watch = (session: Http2Session): void => this.watch(session, socket, peer);
+    // There is no session if TLS has agreed on another protocol.
+    this.server.on('session', watch).emit('connection', socket);
+    this.server.off('session', watch);
     peer.change(SESSION_BYTES);
   }
 
@@ -84,6 +85,8 @@ export class Http2Connections {
     handle(hold);
     countHeaders(hold, rawHeaders);
     countBody(hold, body);
+    if (!hold.isReleased)
+      stream.on('trailers', (_: object, _flags: number, raw: string[]) => countHeaders(hold, raw));
   }
 
   private watch(session: Http2Session, socket: Socket, peer: Peer): void {

@@ -106,6 +106,7 @@ export class Listener {
         socket.once('close', () => clearTimeout(timer));
       });
       socket.on('error', destroy);
+      if (socket instanceof tls.TLSSocket && socket.authorized) peer?.trust();
       if (!peer || socket.destroyed) destroy();
       else protocol.accept(socket, Object.assign(peer, { destroy }));
     };

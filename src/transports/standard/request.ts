@@ -6,7 +6,7 @@ import { ENVELOPE_BYTES, decompressSmall, openEnvelope, tooLarge } from '../../a
 import type { KeyturnError } from '../../core/errors.js';
 import { MAX_ANONYMOUS_BYTES } from '../../core/limits.js';
 import { parseBinary } from '../wire/decoding.js';
-import { statusNamed } from '../wire/grpc-wire.js';
+import { envelope, statusNamed } from '../wire/grpc-wire.js';
 
 const MOST_MESSAGES = 64;
 
@@ -22,8 +22,8 @@ function split(bytes: Buffer): Buffer[] {
 }
 
 /**
- * The body of a health or reflection request, for Connect to read. Each message is tried first, since Connect calls one
- * that it cannot read `internal`. A stream that is flooded is reset.
+ * The body of a health or reflection request, decompressed for Connect to read. Each message is tried first, since
+ * Connect calls one that it cannot read `internal`. A stream that is flooded is reset.
  */
 export function screenedBody(request: Http2ServerRequest, schema: DescMessage): PassThrough {
   const headers = request.headers as Partial<Record<string, string>>;
@@ -31,37 +31,43 @@ export function screenedBody(request: Http2ServerRequest, schema: DescMessage): 
   const isEnveloped = /^application\/(grpc|connect)/i.test(type);
   const encoding = headers['grpc-encoding'] ?? headers['connect-content-encoding'];
   const body = new PassThrough({ objectMode: true }).on('error', () => undefined);
-  let [received, passedMessages, passedBytes] = [Buffer.alloc(0), 0, 0];
+  let received = Buffer.alloc(0);
+  const passed = { messages: 0, sent: 0, inflated: 0 };
 
+  const refuse = ({ message, code }: KeyturnError): unknown =>
+    body.destroy(new ConnectError(message, statusNamed(code)));
   const pass = (sent: Buffer): void => {
+    if (body.destroyed) return;
     try {
       const [bytes, used = 'identity'] = isEnveloped
         ? openEnvelope(sent, MAX_ANONYMOUS_BYTES, encoding)
         : [sent, headers['content-encoding']];
       const message = used === 'identity' ? bytes : decompressSmall(bytes, used);
-      if (!message) throw tooLarge(MAX_ANONYMOUS_BYTES);
+      passed.inflated += message?.length ?? Infinity;
+      if (!message || passed.inflated > MAX_ANONYMOUS_BYTES) throw tooLarge(MAX_ANONYMOUS_BYTES);
       if (!/json/i.test(type)) parseBinary(schema, message);
-      // A copy, as a view would keep all that had come by then.
-      body.write(new Uint8Array(sent));
-      passedBytes += sent.length;
+      body.write(isEnveloped ? envelope(message) : message);
+      passed.messages++;
+      passed.sent += sent.length;
     } catch (error) {
-      const { message, code } = error as KeyturnError;
-      body.destroy(new ConnectError(message, statusNamed(code)));
+      refuse(error as KeyturnError);
     }
   };
   request.on('data', (chunk: Buffer) => {
     if (body.destroyed) return;
     received = Buffer.concat([received, chunk]);
     const messages = isEnveloped ? split(received) : [];
-    if (received.length > MAX_ANONYMOUS_BYTES || messages.length > MOST_MESSAGES) {
+    if (messages.length > MOST_MESSAGES) {
       request.stream.close(constants.NGHTTP2_ENHANCE_YOUR_CALM);
       body.destroy();
-    } else for (const message of messages.slice(passedMessages)) pass(message);
-    passedMessages = messages.length;
+    }
+    for (const message of messages.slice(passed.messages)) pass(message);
+    if (received.length > MAX_ANONYMOUS_BYTES) refuse(tooLarge(MAX_ANONYMOUS_BYTES));
   });
   request.on('end', () => {
-    if (!isEnveloped || passedBytes < received.length) pass(received.subarray(passedBytes));
-    body.end();
+    if (!isEnveloped) pass(received);
+    // Connect has the right word for half a message.
+    body.end(passed.sent < received.length ? received.subarray(passed.sent) : undefined);
   });
   return body;
 }

@@ -1,6 +1,6 @@
 import { constants, type Http2ServerRequest, type Http2ServerResponse } from 'node:http2';
 import { Code, ConnectError, createConnectRouter } from '@connectrpc/connect';
-import { compressionGzip, universalResponseToNodeResponse } from '@connectrpc/connect-node';
+import { universalResponseToNodeResponse } from '@connectrpc/connect-node';
 import type { UniversalHandler, UniversalServerResponse } from '@connectrpc/connect/protocol';
 import type { Rpc } from '../../admission/gate.js';
 import type { Hold } from '../../admission/strangers.js';
@@ -11,12 +11,11 @@ import { ServerReflection as AlphaReflection } from '../../gen/reflection/v1alph
 import { Health } from '../../gen/health/v1/health_pb.js';
 import type { Readiness } from '../../operations/readiness.js';
 import type { Timeouts } from '../net/listener.js';
-import { sendHeadersOnly, sendStatus } from '../wire/grpc-wire.js';
+import { ENCODINGS, sendHeadersOnly, sendStatus } from '../wire/grpc-wire.js';
 import { health } from './health.js';
 import { reflection } from './reflection.js';
 import { screenedBody } from './request.js';
 
-const PASSED_HEADERS = ['content-type', 'content-encoding', 'grpc-encoding'];
 /** Connect's state for one stream, and the most that its request can take. */
 const STREAM_BYTES = 56 * 1024;
 /** Of each version, in the whole process. An answer that is never read holds 100 KB. */
@@ -26,6 +25,7 @@ const GOODBYE_MS = 1000;
 
 /** A gRPC error that comes before any message is sent Trailers-Only. */
 async function write(answer: UniversalServerResponse, response: Http2ServerResponse): Promise<void> {
+  answer.header?.set('grpc-accept-encoding', ENCODINGS);
   if ((answer.trailer?.get('grpc-status') ?? '0') === '0')
     await universalResponseToNodeResponse(answer, response);
   else
@@ -47,10 +47,7 @@ export class StandardServices {
     const own = [...new Set(rpcs.map(({ method }) => method.parent))];
     const names = own.map(({ typeName }) => typeName);
     const reflect = { serverReflectionInfo: reflection([Health, ...own]) };
-    const { handlers } = createConnectRouter({
-      readMaxBytes: MAX_ANONYMOUS_BYTES,
-      acceptCompression: [compressionGzip],
-    })
+    const { handlers } = createConnectRouter({ readMaxBytes: MAX_ANONYMOUS_BYTES })
       .service(Health, health(names, readiness))
       .service(ServerReflection, reflect)
       .service(AlphaReflection, reflect);
@@ -87,10 +84,8 @@ export class StandardServices {
       clearTimeout(timer);
       end(new ConnectError('the caller has gone', Code.Canceled));
     });
-    const header = new Headers();
-    // Headers refuses what is not Latin-1 text, and these are names.
-    for (const name of PASSED_HEADERS)
-      if (/^[\x20-\x7e]+$/.test(String(headers[name] ?? ''))) header.set(name, String(headers[name]));
+    // Headers refuses what is not Latin-1 text.
+    const header = new Headers({ 'content-type': (headers['content-type'] ?? '').replace(/[^ -~]/g, '?') });
     route
       .handler({
         url: `http://keyturn${request.url}`,
