@@ -22,7 +22,7 @@ export class Directory {
 
   constructor(mirror: Mirror) {
     this.clock = mirror.clock;
-    mirror.onClients((clients) => this.replace(clients));
+    mirror.on('clients', (clients) => this.replace(clients));
   }
 
   get isEmpty(): boolean {

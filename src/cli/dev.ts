@@ -37,19 +37,17 @@ async function keepCredential({ directory, clients }: Service, file: string): Pr
   }
 }
 
-async function keepActiveKey(
-  { mirror, editor, keys }: Service,
-  algorithm: AlgorithmName | undefined,
-): Promise<void> {
-  const { set, active } = mirror.get(DEFAULT_SET);
+async function keepActiveKey(service: Service, algorithm: AlgorithmName | undefined): Promise<void> {
+  const { activateKey, createKey } = await import('../keys/keys.js');
+  const { set, active } = service.mirror.get(DEFAULT_SET);
   if (active && (algorithm ?? active.algorithm) === active.algorithm) return;
   // The key comes first, so that an algorithm that the token lacks is not remembered.
-  const { key } = await keys.create(DEFAULT_SET, { algorithm }, AUTHOR);
+  const { key } = await createKey(service, DEFAULT_SET, { algorithm }, AUTHOR);
   if (algorithm)
-    await editor.editSet(set.id, AUTHOR, (current, moment) =>
+    await service.editor.editSet(set.id, AUTHOR, (current, moment) =>
       updateSet(current, { algorithm }, moment, { startedAt: 0, servedAt: 0 }),
     );
-  await keys.activate(key.id, true, AUTHOR, () => undefined);
+  await activateKey(service, key.id, true, AUTHOR);
 }
 
 function greeting({ listeners }: Server, credentialFile: string): string {

@@ -20,6 +20,8 @@ export interface Author {
   traceparent?: string | undefined;
   /** Throws unless the caller may still make the change. Keyturn's own changes have none. */
   confirm?: () => void;
+  /** Tells the caller what the change may cost. Without a message it does nothing. */
+  warn?: (message: string | undefined) => void;
 }
 
 const ACTIONS = [

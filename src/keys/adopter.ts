@@ -9,14 +9,16 @@ import { keyIn, type Key, type KeyInSet, type KeyPair, type KeySet } from '../co
 import { checkIdentifier, checkName, checkText, quote } from '../core/text.js';
 import { findExisting } from '../hsm/existing-key.js';
 import { parseKeyUri, parseObjectId } from '../hsm/key-names.js';
-import type { ObjectName } from '../hsm/protocol.js';
+import type { ObjectName, TokenInfo } from '../hsm/protocol.js';
 import { checkStrength } from '../hsm/strength.js';
 import type { Transaction } from '../store/transaction.js';
-import { firstCertificate } from './first-certificate.js';
+import { firstCertificate } from './x509.js';
 import { claimForAdoption } from './intents.js';
-import type { KeysParts, Warn } from './keys.js';
+import type { KeysParts } from './keys.js';
 import { certificateOf } from './pem.js';
 import { readForeignKey } from './foreign-key.js';
+
+// Takes in keys that were made elsewhere.
 
 interface Naming {
   /** Empty for the thumbprint. */
@@ -64,72 +66,73 @@ async function checkUnknown(transaction: Transaction, pair: KeyPair): Promise<vo
   }
 }
 
-/** Takes in keys that were made elsewhere. */
-export class Adopter {
-  constructor(private readonly parts: Pick<KeysParts, 'mirror' | 'editor' | 'hsm' | 'suitability'>) {}
+function namesIn({ label, objectId, uri }: Adoption, token: TokenInfo | undefined): ObjectName[] {
+  if (uri && (label || objectId)) throw invalid('give either uri, or label and object_id');
+  if (uri) return parseKeyUri(checkText('uri', uri, 4096), token);
+  if (!label && !objectId)
+    throw invalid('give the label or the object_id of the key pair in the token, or its uri');
+  return [
+    {
+      objectLabel: label && checkName('label', label, 1024),
+      objectId: parseObjectId(objectId, 'object_id'),
+    },
+  ];
+}
 
-  /** Takes over a key pair that is in the token. */
-  async adopt(setName: string, adoption: Adoption, author: Author, warn: Warn): Promise<KeyInSet> {
-    const { hsm, editor, mirror, suitability } = this.parts;
-    const names = this.namesIn(adoption);
-    const set = await mirror.latest(setName);
-    const { publicKey, extractable, certificate, objectId, objectLabel } = await findExisting(hsm, names);
-    const key = { ...(await identify(publicKey, set, adoption)), objectId, objectLabel };
-    suitability.checkForSet(setName, key.algorithm);
-    await hsm.prove(key);
-    const kept = certificate ? certificateOf(new X509Certificate(Buffer.from(certificate, 'base64'))) : null;
-    const pair = {
-      ...key,
-      verifyOnly: false,
-      certificate: kept ?? (await firstCertificate(hsm, key, set.settings)),
-    };
+/** An expired certificate is kept all the same, since JWTs that are still alive may name it. */
+function added(set: KeySet, { id, certificate }: KeyPair, author: Author, now: number): KeyInSet {
+  author.warn?.(expiryWarning(certificate, now));
+  return { set, key: keyIn(set, id) as Key };
+}
 
-    const edited = await editor.editSet(set.id, author, async (current, moment, transaction) => {
-      await checkUnknown(transaction, pair);
-      await claimForAdoption(transaction, pair);
-      return (adoption.retired ? addRetired : addPending)(current, pair, moment);
-    });
-    if (extractable && !adoption.retired)
-      warn('the private key is extractable, so copies may exist; rotate to a generated key soon');
-    return this.added(edited, pair, warn);
-  }
+/** Takes over a key pair that is in the token. */
+export async function adoptKey(
+  { hsm, editor, mirror, suitability }: KeysParts,
+  setName: string,
+  adoption: Adoption,
+  author: Author,
+): Promise<KeyInSet> {
+  const names = namesIn(adoption, hsm.status.token);
+  const set = await mirror.latest(setName);
+  const { publicKey, extractable, certificate, objectId, objectLabel } = await findExisting(hsm, names);
+  const key = { ...(await identify(publicKey, set, adoption)), objectId, objectLabel };
+  suitability.checkForSet(setName, key.algorithm);
+  await hsm.prove(key);
+  const kept = certificate ? certificateOf(new X509Certificate(Buffer.from(certificate, 'base64'))) : null;
+  const pair = {
+    ...key,
+    verifyOnly: false,
+    certificate: kept ?? (await firstCertificate(hsm, key, set.settings)),
+  };
 
-  /** Publishes a key whose private half is not Keyturn's. The token has no part in it. */
-  async publish(setName: string, publication: Publication, author: Author, warn: Warn): Promise<KeyInSet> {
-    const { publicKey, certificate, kid, algorithm, onlyPss } = readForeignKey(
-      publication.pem,
-      publication.jwk,
-    );
-    const set = await this.parts.mirror.latest(setName);
-    const naming = { kid: publication.kid || kid, algorithm: publication.algorithm ?? algorithm };
-    if (onlyPss && !naming.algorithm?.startsWith('PS'))
-      throw invalid('the key is for RSA-PSS alone; give its algorithm: PS256, PS384 or PS512');
-    const identity = await identify(publicKey, set, naming);
-    this.parts.suitability.checkForSet(setName, identity.algorithm);
-    const pair = { ...identity, objectId: '', objectLabel: '', verifyOnly: true, certificate };
-    const edited = await this.parts.editor.editSet(set.id, author, async (current, moment, transaction) => {
-      await checkUnknown(transaction, pair);
-      return addRetired(current, pair, moment, publication.until);
-    });
-    return this.added(edited, pair, warn);
-  }
+  const edited = await editor.editSet(set.id, author, async (current, moment, transaction) => {
+    await checkUnknown(transaction, pair);
+    await claimForAdoption(transaction, pair);
+    return (adoption.retired ? addRetired : addPending)(current, pair, moment);
+  });
+  if (extractable && !adoption.retired)
+    author.warn?.('the private key is extractable, so copies may exist; rotate to a generated key soon');
+  return added(edited, pair, author, mirror.clock.now());
+}
 
-  /** An expired certificate is kept all the same, since JWTs that are still alive may name it. */
-  private added(set: KeySet, { id, certificate }: KeyPair, warn: Warn): KeyInSet {
-    warn(expiryWarning(certificate, this.parts.mirror.clock.now()));
-    return { set, key: keyIn(set, id) as Key };
-  }
-
-  private namesIn({ label, objectId, uri }: Adoption): ObjectName[] {
-    if (uri && (label || objectId)) throw invalid('give either uri, or label and object_id');
-    if (uri) return parseKeyUri(checkText('uri', uri, 4096), this.parts.hsm.status.token);
-    if (!label && !objectId)
-      throw invalid('give the label or the object_id of the key pair in the token, or its uri');
-    return [
-      {
-        objectLabel: label && checkName('label', label, 1024),
-        objectId: parseObjectId(objectId, 'object_id'),
-      },
-    ];
-  }
+/** Publishes a key whose private half is not Keyturn's. The token has no part in it. */
+export async function publishKey(
+  { editor, mirror, suitability }: KeysParts,
+  setName: string,
+  { pem, jwk, until, ...asked }: Publication,
+  author: Author,
+): Promise<KeyInSet> {
+  const { publicKey, certificate, kid, algorithm, onlyPss } = readForeignKey(pem, jwk);
+  const set = await mirror.latest(setName);
+  const naming = { kid: asked.kid || kid, algorithm: asked.algorithm ?? algorithm };
+  if (onlyPss && !naming.algorithm?.startsWith('PS'))
+    throw invalid('the key is for RSA-PSS alone; give its algorithm: PS256, PS384 or PS512');
+  const identity = await identify(publicKey, set, naming);
+  suitability.checkForSet(setName, identity.algorithm);
+  const pair = { ...identity, objectId: '', objectLabel: '', verifyOnly: true, certificate };
+  const edited = await editor.editSet(set.id, author, async (current, moment, transaction) => {
+    await checkUnknown(transaction, pair);
+    return addRetired(current, pair, moment, until);
+  });
+  return added(edited, pair, author, mirror.clock.now());
 }

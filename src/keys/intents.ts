@@ -1,14 +1,17 @@
 import { randomUUID } from 'node:crypto';
 import { failedPrecondition, unavailable } from '../core/errors.js';
-import type { Log } from '../core/log.js';
+import { Semaphore } from '../core/semaphore.js';
 import { answersTo } from '../hsm/generated-names.js';
 import { objectNameFor, type Hsm } from '../hsm/hsm.js';
 import type { ObjectName } from '../hsm/protocol.js';
+import type { StateParts } from '../state/parts.js';
 import type { Intent } from '../store/schema.js';
-import type { Store } from '../store/store.js';
 import type { Transaction } from '../store/transaction.js';
-import type { Mirror } from '../state/mirror.js';
 import { isRunning } from '../operations/pid.js';
+
+export interface TokenParts extends StateParts {
+  readonly hsm: Hsm;
+}
 
 /** What this process knows of one of its own key generations. */
 interface Generation {
@@ -45,33 +48,32 @@ export class Intents {
   /** Names this run of the process in its intents. */
   private readonly owner = randomUUID();
   private readonly generations = new Map<string, Generation>();
+  /** As in the token, so that each generation sees the key of the one before. */
+  private readonly oneAtATime = new Semaphore(1);
   private readonly swept = new Set<string>();
   /** Every key that this process has known. The database may forget one. */
   private readonly published = new Set<string>();
 
-  constructor(
-    private readonly store: Store,
-    mirror: Mirror,
-    private readonly hsm: Hsm,
-    private readonly log: Log,
-  ) {
-    mirror.onChange((changed) => {
+  constructor(private readonly parts: TokenParts) {
+    parts.mirror.on('sets', (changed) => {
       for (const { set } of changed) for (const { id } of set.keys) this.published.add(id);
     });
   }
 
-  /** Gives a generation its id, and keeps it from being swept while it runs. */
-  async during<T>(work: (id: string) => Promise<T | undefined>): Promise<T | undefined> {
-    const id = randomUUID();
-    const generation = { underWay: true, recorded: false, offered: false };
-    this.generations.set(id, generation);
-    let made: T | undefined;
-    try {
-      return (made = await work(id));
-    } finally {
-      generation.underWay = false;
-      this.hasLeftovers ||= generation.recorded && !made;
-    }
+  /** Gives a generation its turn and its id, and keeps it from being swept while it runs. */
+  during<T>(work: (id: string) => Promise<T | undefined>, isUrgent?: () => boolean): Promise<T | undefined> {
+    return this.oneAtATime.run(async () => {
+      const id = randomUUID();
+      const generation = { underWay: true, recorded: false, offered: false };
+      this.generations.set(id, generation);
+      let made: T | undefined;
+      try {
+        return (made = await work(id));
+      } finally {
+        generation.underWay = false;
+        this.hasLeftovers ||= generation.recorded && !made;
+      }
+    }, isUrgent);
   }
 
   /** Whether another process has just begun to make a key for the set. */
@@ -87,7 +89,7 @@ export class Intents {
   async record(transaction: Transaction, id: string, keySetId: string): Promise<void> {
     const { now } = transaction;
     // Well past the time-outs of a generation and its check.
-    const expiresAt = now + 30 * this.hsm.options.timeout + 30_000;
+    const expiresAt = now + 30 * this.parts.hsm.options.timeout + 30_000;
     const by = { owner: this.owner, pid: process.pid };
     await transaction.addIntent({ id, keySetId, ...by, createdAt: now, expiresAt, abandonedAt: null });
     (this.generations.get(id) as Generation).recorded = true;
@@ -103,7 +105,7 @@ export class Intents {
     this.hasLeftovers = false;
     const ended = [...this.generations].filter(([, { underWay }]) => !underWay);
     let failure: Error | undefined;
-    for (const intent of await this.store.read((reader) => reader.intents())) {
+    for (const intent of await this.parts.store.read((reader) => reader.intents())) {
       if (this.generations.get(intent.id)?.underWay) continue;
       // One object that the token will not part with must not keep the others there.
       await this.clear(intent).catch((error: unknown) => {
@@ -117,7 +119,7 @@ export class Intents {
   /** Of a process on another machine, nothing can be known. */
   private isOver({ owner, pid, abandonedAt }: Intent): boolean {
     if (owner === this.owner || abandonedAt !== null) return true;
-    return !this.store.shared && (pid === process.pid || !isRunning(pid));
+    return !this.parts.store.shared && (pid === process.pid || !isRunning(pid));
   }
 
   /** Decides in one transaction, since other replicas sweep too. Undefined if the intent has ended meanwhile. */
@@ -133,24 +135,25 @@ export class Intents {
   }
 
   private async clear(intent: Intent): Promise<void> {
+    const { store, hsm, log } = this.parts;
     const { id } = intent;
-    const expired = intent.expiresAt <= this.store.clock.now();
+    const name = objectNameFor(id);
+    const expired = intent.expiresAt <= store.clock.now();
     if (!expired && !this.published.has(id) && (this.swept.has(id) || !this.isOver(intent))) return;
-    const outcome = await this.store.write((transaction) => this.settle(id, transaction));
+    const outcome = await store.write((transaction) => this.settle(id, transaction));
     if (outcome === 'spared') {
-      this.log.error('key.orphaned', {
-        object_id: objectNameFor(id).objectId,
+      log.error('key.orphaned', {
+        object_id: name.objectId,
         message: 'the database may have lost a key that was published; if the token has it, adopt it',
       });
     }
     if (outcome !== 'abandoned') return;
-    await this.hsm.discard(objectNameFor(id));
-    if (intent.abandonedAt === null)
-      this.log.info('key.abandoned', { object_id: objectNameFor(id).objectId });
+    await hsm.discard(name);
+    if (intent.abandonedAt === null) log.info('key.abandoned', { object_id: name.objectId });
     // A device may finish a generation after its caller has gone, so the intent is swept again when it expires.
     this.swept.add(id);
     if (!expired) return;
-    await this.store.write((transaction) => transaction.removeIntent(id));
+    await store.write((transaction) => transaction.removeIntent(id));
     this.swept.delete(id);
   }
 }

@@ -1,8 +1,7 @@
 import { publishedKeys, type Key } from '../core/keys/model.js';
 import { successor } from '../core/keys/timing.js';
-import type { Hsm } from '../hsm/hsm.js';
-import type { Mirror } from '../state/mirror.js';
 import type { SetView } from '../state/set-view.js';
+import type { TokenParts } from './intents.js';
 
 /** Tells the token which keys must be ready to sign. */
 export class NeededKeys {
@@ -10,18 +9,14 @@ export class NeededKeys {
   private readonly sought = new Set<string>();
   private readonly bySet = new Map<string, Key[]>();
 
-  constructor(
-    private readonly mirror: Mirror,
-    private readonly hsm: Hsm,
-    private readonly hasReplicas: boolean,
-  ) {
-    mirror.onChange((changed) => this.update(changed));
+  constructor(private readonly parts: TokenParts) {
+    parts.mirror.on('sets', (changed) => this.update(changed));
   }
 
   /** Has the token searched for the key, for as long as it is published. */
   lookFor(id: string): void {
     this.sought.add(id);
-    this.update(this.mirror.liveViews());
+    this.update(this.parts.mirror.liveViews());
   }
 
   /** The token goes through the whole list each time, so it is told only if that has changed. */
@@ -29,17 +24,17 @@ export class NeededKeys {
     const idsOf = (keys: Key[] = []): string => keys.map(({ id }) => id).join();
     let differs = false;
     for (const { set } of changed) {
-      const keys = this.neededIn(this.mirror.views.get(set.id));
+      const keys = this.neededIn(this.parts.mirror.views.get(set.id));
       differs ||= idsOf(keys) !== idsOf(this.bySet.get(set.id));
       this.bySet.set(set.id, keys);
     }
-    if (differs) this.hsm.need([...this.bySet.values()].flat());
+    if (differs) this.parts.hsm.need([...this.bySet.values()].flat());
   }
 
   /** A replica's token may show another's keys late, so it looks for each one that is waiting to sign. */
   private neededIn(view: SetView | undefined): Key[] {
     if (!view) return [];
-    const waiting = this.hasReplicas
+    const waiting = this.parts.store.shared
       ? publishedKeys(view.set).filter(
           ({ id, state }) => state === 'pending' || (state === 'retired' && this.sought.has(id)),
         )

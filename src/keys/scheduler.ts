@@ -4,17 +4,12 @@ import type { Moment } from '../core/clock.js';
 import { failedPrecondition, messageOf } from '../core/errors.js';
 import { sinceHeartbeat } from '../core/keys/heartbeats.js';
 import { activate, markDestroyed } from '../core/keys/lifecycle.js';
-import type { Log } from '../core/log.js';
 import { lacksCertificate, type Key, type KeySet } from '../core/keys/model.js';
 import { dueForActivation, dueForDestruction, needsNewKey, nextDeadline } from '../core/keys/timing.js';
 import { expire, heartbeatInterval, isWaiting, observe } from '../core/keys/publication.js';
 import { Semaphore } from '../core/semaphore.js';
-import type { Hsm } from '../hsm/hsm.js';
-import type { Editor } from '../state/editor.js';
-import type { KeyMaker } from './key-maker.js';
-import type { Mirror } from '../state/mirror.js';
+import { makeKey, type MakerParts } from './key-maker.js';
 import type { SetView } from '../state/set-view.js';
-import type { Intents } from './intents.js';
 
 /** One kind of work on one set. Each fails and backs off by itself, so that none holds up another. */
 interface Task {
@@ -57,15 +52,9 @@ export class Scheduler {
   private sweptAt = -Infinity;
   private timer: NodeJS.Timeout | undefined;
 
-  constructor(
-    private readonly mirror: Mirror,
-    private readonly editor: Editor,
-    private readonly maker: KeyMaker,
-    private readonly intents: Intents,
-    private readonly hsm: Hsm,
-    private readonly log: Log,
-  ) {
-    mirror.onChange(() => (this.soonest.dueAt = 0));
+  constructor(private readonly parts: MakerParts) {
+    const { mirror, hsm } = parts;
+    mirror.on('sets', () => (this.soonest.dueAt = 0));
     hsm.onChange(() => {
       if (hsm.status.state === 'ready') for (const task of this.tasks.values()) task.retryAt = 0;
     });
@@ -93,14 +82,14 @@ export class Scheduler {
   }
 
   private startWhatIsDue(): void {
-    const { mirror, intents } = this;
+    const { mirror, intents, hsm } = this.parts;
     const { moment, clock } = mirror;
     this.checkPremises();
     if (moment.now >= this.soonest.dueAt) this.scan(moment);
     if (sinceHeartbeat(mirror.shared.heartbeatGaps, moment.now) >= this.soonest.heartbeat)
       this.run('upkeep', undefined, () => mirror.commit((transaction) => transaction.addHeartbeat()));
     const wantsSweep = intents.hasLeftovers || clock.monotonic() - this.sweptAt > SWEEP_MS;
-    if (wantsSweep && this.hsm.status.state === 'ready') {
+    if (wantsSweep && hsm.status.state === 'ready') {
       this.sweptAt = clock.monotonic();
       this.run('sweep', undefined, () => intents.sweep());
     }
@@ -108,9 +97,9 @@ export class Scheduler {
 
   /** Drops all plans after what may be a break in serving, a jump of the clock, or a change of the staleness. */
   private checkPremises(): void {
-    const { shared, staleness } = this.mirror;
+    const { shared, staleness } = this.parts.mirror;
     const lastLongGap = shared.heartbeatGaps.findLast(({ length }) => length > 2 * this.soonest.heartbeat);
-    const premises = [lastLongGap?.end, this.editor.watchClock(), staleness].join();
+    const premises = [lastLongGap?.end, this.parts.editor.watchClock(), staleness].join();
     if (premises === this.premises) return;
     this.premises = premises;
     this.plans = new WeakMap();
@@ -119,7 +108,7 @@ export class Scheduler {
 
   private scan(moment: Moment): void {
     const soonest = (this.soonest = { dueAt: Infinity, heartbeat: Infinity });
-    for (const view of this.mirror.views.values()) {
+    for (const view of this.parts.mirror.views.values()) {
       if (view.refusal) continue;
       let plan = this.plans.get(view);
       if (!plan || plan.dueAt <= moment.now) this.plans.set(view, (plan = this.attend(view.set, moment)));
@@ -130,7 +119,7 @@ export class Scheduler {
 
   /** Starts what is due in the set. While anything is, the set is looked at again on every tick. */
   private attend(set: KeySet, moment: Moment): Plan {
-    const { editor, mirror } = this;
+    const { editor, mirror } = this.parts;
     const observed = observe(set, moment, editor.startedAt(moment), mirror.shared.heartbeatGaps);
     const due = dueForActivation(observed, moment);
     const keepsUp = editor.hasStepFor(set.id) || expire(observed, moment) !== set;
@@ -151,17 +140,17 @@ export class Scheduler {
   /** A set that cannot sign goes first. At a stop, work that waits is left to the next run, which knows of no step. */
   private inTurn(kind: Kind, { id }: KeySet, work: () => Promise<unknown>): Promise<void> {
     const unlessStopped = async (): Promise<void> => {
-      if (!this.stopped || this.editor.hasStepFor(id)) await work();
+      if (!this.stopped || this.parts.editor.hasStepFor(id)) await work();
     };
     return this.slots[kind].run(unlessStopped, () => this.awaitsReplacement(id));
   }
 
   awaitsReplacement(setId: string): boolean {
-    return this.mirror.views.get(setId)?.set.replacementDue === true;
+    return this.parts.mirror.views.get(setId)?.set.replacementDue === true;
   }
 
   private run(kind: Kind | 'sweep', set: KeySet | undefined, work: () => Promise<void>): void {
-    const { clock } = this.mirror;
+    const { clock } = this.parts.mirror;
     const name = `${kind} ${set?.id ?? ''}`;
     const task: Task = this.tasks.get(name) ?? { running: undefined, failures: 0, retryAt: 0 };
     // A change may have removed the cause, or revoked the active key, whose replacement must not wait.
@@ -176,7 +165,7 @@ export class Scheduler {
         const pause = backoff(++task.failures, 500, kind === 'upkeep' ? 1000 : LONGEST_PAUSE_MS);
         task.retryAt = clock.monotonic() + pause;
         task.running = undefined;
-        this.log.error(`${kind}.failed`, {
+        this.parts.log.error(`${kind}.failed`, {
           key_set: set?.name,
           message: messageOf(error),
           retry_in: pause / 1000,
@@ -196,8 +185,8 @@ export class Scheduler {
     const author = systemAuthor('scheduler', cause);
     if (due) {
       await this.inTurn('rotation', set, async () => {
-        await this.hsm.proveFirst(due);
-        set = await this.editor.editSet(setId, author, (current, moment) => {
+        await this.parts.hsm.proveFirst(due);
+        set = await this.parts.editor.editSet(setId, author, (current, moment) => {
           const key = dueForActivation(current, moment);
           return key?.id === due.id ? activate(current, key, moment) : current;
         });
@@ -206,7 +195,7 @@ export class Scheduler {
     // Generations have a queue of their own, since no activation should wait for one.
     if (!needsNewKey(set)) return;
     const { algorithm, rsaBits } = set.settings;
-    await this.maker.make({
+    await makeKey(this.parts, {
       setId,
       spec: { algorithm, rsaBits },
       author,
@@ -219,30 +208,31 @@ export class Scheduler {
 
   /** A key that is not found may have been destroyed before a crash, or live on in the token that was meant. */
   private noteAbsent({ id, objectId }: Key): void {
-    const active = [...this.mirror.views.values()].flatMap((view) => view.active ?? []);
-    if (active.length > 0 && active.every((key) => this.hsm.problemWith(key)))
+    const active = [...this.parts.mirror.views.values()].flatMap((view) => view.active ?? []);
+    if (active.length > 0 && active.every((key) => this.parts.hsm.problemWith(key)))
       throw failedPrecondition(
         `the token has neither key ${id} nor any active key; check that --pkcs11 names the right one`,
       );
     const message = 'it counts as destroyed; if it is in another token, remove it there';
-    this.log.warn('key.absent', { key_id: id, object_id: objectId, message });
+    this.parts.log.warn('key.absent', { key_id: id, object_id: objectId, message });
   }
 
   private async destroy({ id }: KeySet): Promise<void> {
+    const { mirror, editor, hsm } = this.parts;
     // There is no way back, so the store has the last word on what is due.
     const author = systemAuthor('scheduler', 'destroy_after has passed');
-    const set = await this.editor.editSet(id, author, (current) => current);
+    const set = await editor.editSet(id, author, (current) => current);
     let failure: Error | undefined;
-    for (const key of dueForDestruction(set, this.mirror.clock.now())) {
+    for (const key of dueForDestruction(set, mirror.clock.now())) {
       try {
-        if (!(await this.hsm.destroy(key))) this.noteAbsent(key);
+        if (!(await hsm.destroy(key))) this.noteAbsent(key);
       } catch (error) {
         // One key that the token will not part with must not keep the others alive.
         failure ??= error as Error;
-        if (this.hsm.status.state === 'ready') continue;
+        if (hsm.status.state === 'ready') continue;
         break;
       }
-      await this.editor.editSet(set.id, author, (current, moment) => markDestroyed(current, key.id, moment));
+      await editor.editSet(set.id, author, (current, moment) => markDestroyed(current, key.id, moment));
     }
     if (failure) throw failure;
   }

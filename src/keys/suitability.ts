@@ -68,7 +68,7 @@ export class Suitability {
       const message = `there is no key set ${quote(name)}, so the API server trusts no key and cannot start; create it`;
       log.warn('kubernetes.no_key_set', { key_set: name, message });
     }
-    mirror.onChange(() => {
+    mirror.on('sets', () => {
       const before = view;
       view = mirror.find(name) ?? before;
       const message = view && before && restartWarning(view.set, before.set);

@@ -1,9 +1,12 @@
-import { randomBytes } from 'node:crypto';
-import type { SubjectPart } from '../core/keys/subject.js';
+import { X509Certificate, randomBytes } from 'node:crypto';
+import type { Certificate } from '../core/keys/certificate.js';
+import type { Settings } from '../core/keys/settings.js';
+import { parseSubject, type SubjectPart } from '../core/keys/subject.js';
 import type { Hsm } from '../hsm/hsm.js';
 import { spkiOf } from '../hsm/key-objects.js';
 import type { HsmKey } from '../hsm/protocol.js';
 import { Thread } from '../threads/thread.js';
+import { certificateOf } from './pem.js';
 import type { Order } from './x509-thread.js';
 
 /** For receivers whose clocks are behind. */
@@ -48,4 +51,15 @@ export async function makeX509(
   const { pem, signed } = await thread.call('encode', order, await signDer(hsm, key, draft.signed));
   if (signed !== draft.signed) throw new Error('what was signed is not what was encoded');
   return pem;
+}
+
+/** The self-signed certificate that a set's settings give a new key, if they give one. */
+export async function firstCertificate(
+  hsm: Hsm,
+  key: HsmKey,
+  { certificateSubject }: Settings,
+): Promise<Certificate | null> {
+  if (certificateSubject === null) return null;
+  const subject = parseSubject(certificateSubject, 'certificate_subject');
+  return certificateOf(new X509Certificate(await makeX509('certificate', hsm, key, subject)));
 }

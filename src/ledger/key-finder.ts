@@ -4,8 +4,7 @@ import { allowsKeySet } from '../core/callers/policy.js';
 import { isPublished, type Key, type KeyInSet, type KeySet } from '../core/keys/model.js';
 import { printable } from '../core/text.js';
 import { signatureCheck, type SignatureCheck } from '../hsm/signature.js';
-import type { Mirror } from '../state/mirror.js';
-import type { Store } from '../store/store.js';
+import type { StateParts } from '../state/parts.js';
 import type { UnverifiedJwt } from './read-jwt.js';
 
 export interface Match extends KeyInSet {
@@ -29,11 +28,8 @@ export class KeyFinder {
   /** Hashes of good signatures, as a gateway asks about one JWT many times. No verdict is kept, so none goes stale. */
   private readonly remembered = new Set<string>();
 
-  constructor(
-    private readonly mirror: Mirror,
-    private readonly store: Store,
-  ) {
-    mirror.onChange(() => (this.byKid = undefined));
+  constructor(private readonly parts: StateParts) {
+    parts.mirror.on('sets', () => (this.byKid = undefined));
   }
 
   /** Undefined also for a key that the caller's policy keeps from it. */
@@ -47,7 +43,7 @@ export class KeyFinder {
 
   private get held(): Map<string, KeyInSet> {
     return (this.byKid ??= new Map(
-      [...this.mirror.views.values()].flatMap(({ set }) =>
+      [...this.parts.mirror.views.values()].flatMap(({ set }) =>
         set.keys.map((key) => [key.kid, { set, key }] as const),
       ),
     ));
@@ -56,10 +52,10 @@ export class KeyFinder {
   /** A key that the mirror no longer holds, or that another replica has just made. */
   private async stored(kid: string, call: Call): Promise<KeyInSet | undefined> {
     if (printable(kid) !== kid) return undefined;
-    const found = await this.store.report(call, (reader) => reader.key('kid', kid));
+    const found = await this.parts.store.report(call, (reader) => reader.key('kid', kid));
     if (!found) return undefined;
-    await this.mirror.catchUp();
-    const set = this.mirror.views.get(found.setId)?.set;
+    await this.parts.mirror.catchUp();
+    const set = this.parts.mirror.views.get(found.setId)?.set;
     return this.held.get(kid) ?? (set && { set, key: found.key });
   }
 

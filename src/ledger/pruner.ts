@@ -1,10 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf } from '../core/errors.js';
-import type { Log } from '../core/log.js';
-import type { Metrics } from '../operations/metrics.js';
-import type { Mirror } from '../state/mirror.js';
-import type { LedgerThread } from '../store/ledger/link.js';
 import type { OldestRow } from '../store/ledger/table.js';
+import type { LedgerParts } from './writer.js';
 
 const LONGEST_PAUSE_MS = 60_000;
 const LOOK_MS = 1000;
@@ -24,13 +21,8 @@ export class Pruner {
   /** The ledger's uptime, and when it was read by the monotonic clock. */
   private uptime: { value: number; readAt: number } | undefined;
 
-  constructor(
-    private readonly mirror: Mirror,
-    private readonly thread: LedgerThread,
-    private readonly metrics: Metrics,
-    private readonly log: Log,
-  ) {
-    mirror.onChange(() => (this.interval = undefined));
+  constructor(private readonly parts: LedgerParts) {
+    parts.mirror.on('sets', () => (this.interval = undefined));
   }
 
   start(): void {
@@ -44,17 +36,19 @@ export class Pruner {
 
   /** Adds the time that has passed here, unless another replica has. */
   private async raiseUptime(): Promise<number> {
-    const [{ clock }, { uptime }] = [this.mirror, this];
+    const [{ clock }, { uptime }] = [this.parts.mirror, this];
     if (uptime && clock.monotonic() - uptime.readAt < LOOK_MS / 2) return uptime.value;
     const least = uptime ? Math.floor(uptime.value + clock.monotonic() - uptime.readAt) : 0;
-    const value = await this.thread.write('raiseUptime', least);
+    const value = await this.parts.store.ledger.write('raiseUptime', least);
     this.uptime = { value, readAt: clock.monotonic() };
     return value;
   }
 
   /** Milliseconds between passes. Infinite if no set has ever recorded. */
   private intervalNow(): number {
-    const sets = [...this.mirror.views.values()].map(({ set }) => set).filter((set) => set.recordingStarts);
+    const sets = [...this.parts.mirror.views.values()]
+      .map(({ set }) => set)
+      .filter((set) => set.recordingStarts);
     return Math.min(
       ...sets.map(({ settings }) => Math.min(settings.recordRetention * 1000, LONGEST_PAUSE_MS)),
     );
@@ -72,7 +66,7 @@ export class Pruner {
       try {
         await this.pass();
       } catch (error) {
-        this.log.warn('ledger.prune_failed', { message: messageOf(error) });
+        this.parts.log.warn('ledger.prune_failed', { message: messageOf(error) });
       }
       last = performance.now();
     }
@@ -82,30 +76,29 @@ export class Pruner {
     await this.raiseUptime();
     let hasEmpty = false;
     for (let after: number | undefined = -1; after !== undefined;) {
-      const oldest: OldestRow[] = await this.thread.oldestRows(after, CHUNK_ROWS);
+      const oldest: OldestRow[] = await this.parts.store.ledger.oldestRows(after, CHUNK_ROWS);
       for (const row of oldest) if (!(await this.prune(row))) return;
       hasEmpty ||= oldest.some(({ expiresAt }) => expiresAt === null);
       after = oldest[CHUNK_ROWS - 1]?.source;
     }
-    if (hasEmpty) await this.thread.write('pruneSources', this.mirror.clock.now() - DAY_MS);
+    if (hasEmpty) await this.parts.store.ledger.write('pruneSources', this.parts.mirror.clock.now() - DAY_MS);
   }
 
   /** False once it is time to stop. */
   private async prune({ source, keySetId, expiresAt }: OldestRow): Promise<boolean> {
+    const { mirror, store, metrics } = this.parts;
     // The retention is read for each chunk, so that raising it saves what is left.
     const retention = (): number => {
-      const view = this.mirror.views.get(keySetId);
-      return view && !view.refusal && !this.mirror.problem
-        ? view.set.settings.recordRetention * 1000
-        : Infinity;
+      const view = mirror.views.get(keySetId);
+      return view && !view.refusal && !mirror.problem ? view.set.settings.recordRetention * 1000 : Infinity;
     };
-    const horizon = (): number => Math.max(0, this.mirror.clock.now() - retention());
+    const horizon = (): number => Math.max(0, mirror.clock.now() - retention());
     for (let more = (expiresAt ?? Infinity) < horizon(); more;) {
       const started = performance.now();
       // The uptime that a row notes lags by up to the pause between two passes.
       const uptime = (await this.raiseUptime()) - Math.min(retention(), LONGEST_PAUSE_MS);
-      const deleted = await this.thread.write('prune', source, { time: horizon(), uptime }, CHUNK_ROWS);
-      this.metrics.ledger.pruned += deleted;
+      const deleted = await store.ledger.write('prune', source, { time: horizon(), uptime }, CHUNK_ROWS);
+      metrics.ledger.pruned += deleted;
       if (!(await this.pause(performance.now() - started))) return false;
       more = deleted === CHUNK_ROWS;
     }

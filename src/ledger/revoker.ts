@@ -4,9 +4,13 @@ import type { Author, Change } from '../core/audit.js';
 import { rfc3339 } from '../core/clock.js';
 import { messageOf } from '../core/errors.js';
 import type { Watermark, Selection } from '../core/ledger/entry.js';
-import type { Editor } from '../state/editor.js';
+import type { StateParts } from '../state/parts.js';
 import type { Registration } from '../state/registration.js';
 import type { Store } from '../store/store.js';
+
+export interface RevokerParts extends StateParts {
+  readonly registration: Registration;
+}
 
 /** The revocation holds by then, and its caller should hear so. */
 const COUNT_MS = 5000;
@@ -24,50 +28,42 @@ function changeOf({ jti, sub, client, keySet, since, until }: Selection): Change
   };
 }
 
-/** Withdraws JWTs. */
-export class Revoker {
-  constructor(
-    private readonly store: Store,
-    private readonly editor: Editor,
-    private readonly registration: Registration,
-  ) {}
-
-  /** How many it would withdraw now. */
-  count(selection: Selection, call: Call): Promise<number> {
-    return this.store.reportJwts(call, (reader) => reader.count(selection, this.store.clock.now()));
+async function countCovered(
+  store: Store,
+  selection: Selection,
+  watermark: Watermark,
+  call: Call,
+): Promise<number | undefined> {
+  const counted = new AbortController();
+  try {
+    return await Promise.race([
+      store.reportJwts(call, (reader) => reader.count(selection, watermark.cutoff, watermark)),
+      sleep(COUNT_MS, undefined, counted).then(() => Promise.reject(new Error('it takes too long'))),
+    ]);
+  } catch (error) {
+    call.warn(`the JWTs are revoked, but could not be counted: ${messageOf(error)}`);
+    return undefined;
+  } finally {
+    counted.abort();
   }
+}
 
-  /** Covers every call that arrives at a replica before that has heard of it. So it answers once they all have. */
-  async revoke(selection: Selection, author: Author, call: Call): Promise<number | undefined> {
-    const watermark = await this.editor.commit(author, async (transaction) => {
-      await transaction.record(author, [changeOf(selection)]);
-      return transaction.revokeJwts(selection);
-    });
-    if (!(await this.registration.heardByAll(watermark.revision))) {
-      call.warn(
-        'the JWTs are revoked, but a replica has not confirmed it; if it still runs, the matching JWTs that it is ' +
-          'asked for until it hears are revoked too',
-      );
-    }
-    return this.countCovered(selection, watermark, call);
+/** Covers every call that arrives at a replica before that has heard of it. So it answers once they all have. */
+export async function revokeJwts(
+  { store, editor, registration }: RevokerParts,
+  selection: Selection,
+  author: Author,
+  call: Call,
+): Promise<number | undefined> {
+  const watermark = await editor.commit(author, async (transaction) => {
+    await transaction.record(author, [changeOf(selection)]);
+    return transaction.revokeJwts(selection);
+  });
+  if (!(await registration.heardByAll(watermark.revision))) {
+    call.warn(
+      'the JWTs are revoked, but a replica has not confirmed it; if it still runs, the matching JWTs that it is ' +
+        'asked for until it hears are revoked too',
+    );
   }
-
-  private async countCovered(
-    selection: Selection,
-    watermark: Watermark,
-    call: Call,
-  ): Promise<number | undefined> {
-    const counted = new AbortController();
-    try {
-      return await Promise.race([
-        this.store.reportJwts(call, (reader) => reader.count(selection, watermark.cutoff, watermark)),
-        sleep(COUNT_MS, undefined, counted).then(() => Promise.reject(new Error('it takes too long'))),
-      ]);
-    } catch (error) {
-      call.warn(`the JWTs are revoked, but could not be counted: ${messageOf(error)}`);
-      return undefined;
-    } finally {
-      counted.abort();
-    }
-  }
+  return countCovered(store, selection, watermark, call);
 }

@@ -3,14 +3,11 @@ import { failedPrecondition, unavailable } from '../core/errors.js';
 import type { JsonObject } from '../core/json.js';
 import type { Reason } from '../core/ledger/reasons.js';
 import { needsNoRow, unrecordedSpan } from '../core/ledger/unrecorded.js';
-import type { Log } from '../core/log.js';
-import type { Metrics } from '../operations/metrics.js';
-import type { Mirror } from '../state/mirror.js';
 import type { Standing } from '../store/ledger/table.js';
-import type { Store } from '../store/store.js';
 import { identifiersOf } from './entries.js';
 import { KeyFinder, type Match } from './key-finder.js';
 import { readJwt, type UnverifiedJwt } from './read-jwt.js';
+import type { LedgerParts } from './writer.js';
 
 /** Only a valid one has claims, so that a caller who forgets to look at `valid` has nothing to act on. */
 export type Verdict = { kid?: string; keySet?: string | undefined; recorded: boolean } & (
@@ -43,13 +40,8 @@ function faultOf(
 export class Verifier {
   private readonly keys: KeyFinder;
 
-  constructor(
-    private readonly mirror: Mirror,
-    private readonly store: Store,
-    private readonly metrics: Metrics,
-    private readonly log: Log,
-  ) {
-    this.keys = new KeyFinder(mirror, store);
+  constructor(private readonly parts: LedgerParts) {
+    this.keys = new KeyFinder(parts);
   }
 
   async verify(token: string, audience: string | undefined, call: Call): Promise<Verdict> {
@@ -57,7 +49,7 @@ export class Verifier {
     const verdict: Verdict = jwt
       ? await this.judge(jwt, audience, call, false)
       : { valid: false, reason: 'malformed', recorded: false };
-    this.metrics.countVerification(verdict.valid ? 'valid' : verdict.reason);
+    this.parts.metrics.countVerification(verdict.valid ? 'valid' : verdict.reason);
     return verdict;
   }
 
@@ -67,15 +59,16 @@ export class Verifier {
     call: Call,
     caughtUp: boolean,
   ): Promise<Verdict> {
+    const { mirror } = this.parts;
     const { claims } = jwt;
-    if (this.mirror.problem) throw unavailable(this.mirror.problem);
+    if (mirror.problem) throw unavailable(mirror.problem);
     const match = await this.keys.find(jwt, call);
     if (!match) return { valid: false, reason: 'unknown_key', recorded: false };
-    const refusal = this.mirror.views.get(match.set.id)?.refusal;
+    const refusal = mirror.views.get(match.set.id)?.refusal;
     if (refusal) throw failedPrecondition(refusal);
     const standing =
       match.signed && match.set.recordingStarts ? await this.standingOf(jwt, match, call) : NO_ROW;
-    const reason = faultOf(match, claims, standing, audience, this.mirror.clock.now());
+    const reason = faultOf(match, claims, standing, audience, mirror.clock.now());
     const known = {
       kid: match.key.kid,
       keySet: match.signed ? match.set.name : undefined,
@@ -84,7 +77,7 @@ export class Verifier {
     if (!reason) return { valid: true, claims, ...known };
     if (reason === 'not_recorded') {
       // Another replica may have just turned recording off.
-      if (!caughtUp) return this.mirror.catchUp().then(() => this.judge(jwt, audience, call, true));
+      if (!caughtUp) return mirror.catchUp().then(() => this.judge(jwt, audience, call, true));
       this.raiseAlarm(jwt, match, call);
     }
     return { valid: false, reason, ...known };
@@ -92,7 +85,7 @@ export class Verifier {
 
   private standingOf({ claims, signingInput }: UnverifiedJwt, match: Match, call: Call): Promise<Standing> {
     const { set, key } = match;
-    return this.store.ledger.standing(call, {
+    return this.parts.store.ledger.standing(call, {
       ...identifiersOf(claims, signingInput),
       keySet: set.name,
       kid: key.kid,
@@ -101,7 +94,7 @@ export class Verifier {
   }
 
   private raiseAlarm({ claims, signingInput }: UnverifiedJwt, { set, key }: Match, call: Call): void {
-    this.log.error('jwt.not_recorded', {
+    this.parts.log.error('jwt.not_recorded', {
       client: call.caller.name,
       key_set: set.name,
       kid: key.kid,

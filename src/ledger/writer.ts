@@ -1,8 +1,8 @@
 import { KeyturnError, messageOf, unavailable } from '../core/errors.js';
 import type { NewEntry } from '../core/ledger/entry.js';
-import type { Log } from '../core/log.js';
+import type { Hsm } from '../hsm/hsm.js';
 import type { Metrics } from '../operations/metrics.js';
-import type { LedgerThread } from '../store/ledger/link.js';
+import type { StateParts } from '../state/parts.js';
 
 // This folder keeps the record of JWTs: it writes their rows, verifies JWTs against them, revokes and prunes. It reads
 // the mirror, and reaches the rows through the store. It neither signs nor changes a key.
@@ -11,6 +11,11 @@ import type { LedgerThread } from '../store/ledger/link.js';
 const LINGER_MS = 25;
 /** A group ends with the call that takes it past this, so that no commit holds SQLite's lock for long. */
 const GROUP_ROWS = 500;
+
+export interface LedgerParts extends StateParts {
+  readonly hsm: Hsm;
+  readonly metrics: Metrics;
+}
 
 interface Waiting {
   entries: NewEntry[];
@@ -26,13 +31,7 @@ export class LedgerWriter {
   private timer: NodeJS.Timeout | undefined;
   private failing = false;
 
-  constructor(
-    private readonly thread: LedgerThread,
-    /** How many signatures the token has yet to begin. */
-    private readonly backlog: () => number,
-    private readonly metrics: Metrics,
-    private readonly log: Log,
-  ) {}
+  constructor(private readonly parts: LedgerParts) {}
 
   /** Resolves once the rows are durable. */
   record(entries: NewEntry[]): Promise<void> {
@@ -46,7 +45,7 @@ export class LedgerWriter {
   /** A commit costs as much as many rows. While the token has a backlog, waiting for more loses it no work. */
   private plan(): void {
     if (this.writing || this.rows === 0) return;
-    if (this.rows < Math.min(2 * this.backlog(), GROUP_ROWS))
+    if (this.rows < Math.min(2 * this.parts.hsm.backlog, GROUP_ROWS))
       this.timer ??= setTimeout(() => this.begin(), LINGER_MS);
     else this.begin();
   }
@@ -69,10 +68,10 @@ export class LedgerWriter {
     const group = this.waiting.splice(0, calls);
     this.rows -= entries.length;
     try {
-      await this.thread.write('append', entries);
-      this.metrics.ledger.rows += entries.length;
-      this.metrics.ledger.commits++;
-      if (this.failing) this.log.info('ledger.ready');
+      await this.parts.store.ledger.write('append', entries);
+      this.parts.metrics.ledger.rows += entries.length;
+      this.parts.metrics.ledger.commits++;
+      if (this.failing) this.parts.log.info('ledger.ready');
       this.failing = false;
       for (const call of group) call.resolve();
     } catch (error) {
@@ -83,8 +82,8 @@ export class LedgerWriter {
   }
 
   private fail(error: unknown, group: Waiting[]): void {
-    this.metrics.ledger.failures++;
-    if (!this.failing) this.log.error('ledger.unavailable', { message: messageOf(error) });
+    this.parts.metrics.ledger.failures++;
+    if (!this.failing) this.parts.log.error('ledger.unavailable', { message: messageOf(error) });
     this.failing = true;
     const cause = error instanceof KeyturnError ? error.message : "its writer failed; Keyturn's log says why";
     const refusal = unavailable(`the key set has record_jwts, and the ledger cannot be written: ${cause}`);

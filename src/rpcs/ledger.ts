@@ -13,6 +13,7 @@ import {
   type RevokeJwtsRequest,
 } from '../gen/keyturn/v1/ledger_pb.js';
 import { keptText } from '../ledger/entries.js';
+import { revokeJwts } from '../ledger/revoker.js';
 import type { Cursor } from '../store/ledger/search.js';
 import { filterText, timeOf, toTimestamp } from './fields.js';
 import type { Parts } from './parts.js';
@@ -52,7 +53,9 @@ function periodOf(
   return { since, until };
 }
 
-export function ledgerRpcs({ store, mirror, verifier, revoker }: Parts): Rpc[] {
+export function ledgerRpcs(parts: Parts): Rpc[] {
+  const { store, mirror, verifier } = parts;
+
   /** By its id too, so that a new name hides none of a client's JWTs. */
   const namesOf = async (client: string, call: Call): Promise<string[]> => {
     if (isUuid(client)) return [client.toLowerCase()];
@@ -102,8 +105,8 @@ export function ledgerRpcs({ store, mirror, verifier, revoker }: Parts): Rpc[] {
       const sets = mirror.liveViews().map(({ set }) => set);
       for (const warning of unrecordedWarnings(selection, sets)) call.warn(warning);
       const counting = request.dryRun
-        ? revoker.count(selection, call)
-        : revoker.revoke(selection, author, call);
+        ? store.reportJwts(call, (reader) => reader.count(selection, store.clock.now()))
+        : revokeJwts(parts, selection, author, call);
       return { revoked: await counting };
     },
   });

@@ -50,5 +50,6 @@ export function authorOf(call: Call, reason: string): Author {
     requestId,
     traceparent,
     confirm: () => call.confirm(),
+    warn: (message) => call.warn(message),
   };
 }

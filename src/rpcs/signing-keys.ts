@@ -19,7 +19,9 @@ import {
 import { publicKeyPem } from '../hsm/key-objects.js';
 import type { KeyInSet } from '../core/keys/model.js';
 import { sizeWarning } from '../state/set-warnings.js';
-import type { Warn, KeyOverrides } from '../keys/keys.js';
+import { adoptKey, publishKey } from '../keys/adopter.js';
+import { certifyKey, createCsr } from '../keys/certifier.js';
+import { activateKey, createKey, getKey, revokeKey, rotateKey, type KeyOverrides } from '../keys/keys.js';
 import type { Call } from '../admission/call.js';
 import { authorOf, implement } from './rpc.js';
 import type { Rpc } from '../admission/gate.js';
@@ -46,12 +48,8 @@ function stateOf(state: State | undefined): KeyState | undefined {
   return name;
 }
 
-function wishesOf({ algorithm, rsaBits }: KeyOverrides): KeyOverrides {
+function overridesOf({ algorithm, rsaBits }: KeyOverrides): KeyOverrides {
   return { algorithm: algorithm || undefined, rsaBits };
-}
-
-function warnOf(call: Call): Warn {
-  return (message) => call.warn(message);
 }
 
 function orderOf(request: SignRequest, keySet: string): Order {
@@ -69,7 +67,7 @@ function signedMessage({
 }
 
 export function signingKeyRpcs(parts: Parts): Rpc[] {
-  const { keys, adopter, certifier, mirror, store, signer } = parts;
+  const { mirror, store, signer } = parts;
 
   const show = ({ set, key }: KeyInSet): MessageInitShape<typeof SigningKeySchema> => {
     const next = nextActivation(set, mirror);
@@ -126,30 +124,30 @@ export function signingKeyRpcs(parts: Parts): Rpc[] {
       const reading = filter.kid === undefined ? 'reports' : 'lookups';
       return call.inTurn(reading, () => store.read(list, reading).then(answer));
     },
-    get: async ({ id }, call) => show(await call.inTurn('lookups', () => keys.get(id))),
+    get: async ({ id }, call) => show(await call.inTurn('lookups', () => getKey(parts, id))),
     async create(request, call) {
       const author = authorOf(call, request.reason);
-      return showNew(await keys.create(request.keySet || DEFAULT_SET, wishesOf(request), author), call);
+      return showNew(
+        await createKey(parts, request.keySet || DEFAULT_SET, overridesOf(request), author),
+        call,
+      );
     },
     async activate({ id, force, reason }, call) {
-      await keys.activate(id, force, authorOf(call, reason), warnOf(call));
+      await activateKey(parts, id, force, authorOf(call, reason));
       return {};
     },
     async rotate(request, call) {
       const author = authorOf(call, request.reason);
-      const next = await keys.rotate(request.keySet || DEFAULT_SET, wishesOf(request), author);
+      const next = await rotateKey(parts, request.keySet || DEFAULT_SET, overridesOf(request), author);
       call.warn(algorithmWarning(next.set, next.key.algorithm));
       return showNew(next, call);
     },
     async revoke({ id, reason, skipReplacement }, call) {
-      return show(await keys.revoke(id, !skipReplacement, authorOf(call, reason), warnOf(call)));
+      return show(await revokeKey(parts, id, !skipReplacement, authorOf(call, reason)));
     },
     async adopt({ keySet, label, objectId, uri, kid, algorithm, retired, reason }, call) {
       const adoption = { label, objectId, uri, kid, algorithm: algorithm || undefined, retired };
-      return showNew(
-        await adopter.adopt(keySet || DEFAULT_SET, adoption, authorOf(call, reason), warnOf(call)),
-        call,
-      );
+      return showNew(await adoptKey(parts, keySet || DEFAULT_SET, adoption, authorOf(call, reason)), call);
     },
     async publish(
       { keySet, publicKeyPem: pem, publicKey: jwk, kid, algorithm, publishedUntil, reason },
@@ -158,15 +156,15 @@ export function signingKeyRpcs(parts: Parts): Rpc[] {
       const until = timeOf('published_until', publishedUntil);
       const publication = { pem, jwk, kid, algorithm: algorithm || undefined, until };
       return showNew(
-        await adopter.publish(keySet || DEFAULT_SET, publication, authorOf(call, reason), warnOf(call)),
+        await publishKey(parts, keySet || DEFAULT_SET, publication, authorOf(call, reason)),
         call,
       );
     },
     createCsr: async ({ id, subject, reason }, call) => ({
-      csrPem: await certifier.createCsr(id, subject, authorOf(call, reason)),
+      csrPem: await createCsr(parts, id, subject, authorOf(call, reason)),
     }),
     async setCertificate({ id, certificatePem, reason }, call) {
-      return show(await certifier.setCertificate(id, certificatePem, authorOf(call, reason), warnOf(call)));
+      return show(await certifyKey(parts, id, certificatePem, authorOf(call, reason)));
     },
     getJwks: ({ keySet }) => ({ keys: mirror.noteServed(keySet || DEFAULT_SET).published.map(jwkMessage) }),
     sign: async (request, call) => signedMessage(await signer.sign(orderOf(request, ''), call)),

@@ -7,16 +7,11 @@ import type { SigningLog } from '../core/log.js';
 import { UNFINISHED_UPGRADE } from '../core/upgrade.js';
 import { Hsm } from '../hsm/hsm.js';
 import type { HsmOptions } from '../hsm/options.js';
-import { Adopter } from '../keys/adopter.js';
-import { Certifier } from '../keys/certifier.js';
 import { Intents } from '../keys/intents.js';
-import { KeyMaker } from '../keys/key-maker.js';
-import { Keys } from '../keys/keys.js';
 import { NeededKeys } from '../keys/needed-keys.js';
 import { Scheduler } from '../keys/scheduler.js';
 import { Suitability } from '../keys/suitability.js';
 import { Pruner } from '../ledger/pruner.js';
-import { Revoker } from '../ledger/revoker.js';
 import { Verifier } from '../ledger/verifier.js';
 import { LedgerWriter } from '../ledger/writer.js';
 import { Metrics } from '../operations/metrics.js';
@@ -54,60 +49,48 @@ export class Service implements Parts {
   readonly directory: Directory;
   readonly accounts: Accounts;
   readonly clients: Clients;
+  readonly intents: Intents;
+  readonly needed: NeededKeys;
   readonly scheduler: Scheduler;
   readonly suitability: Suitability;
-  readonly keys: Keys;
-  readonly adopter: Adopter;
-  readonly certifier: Certifier;
   readonly readiness: Readiness;
   readonly metrics: Metrics;
   readonly signer: Signer;
   readonly release: Release;
   readonly verifier: Verifier;
-  readonly revoker: Revoker;
+  readonly registration: Registration;
   readonly rpcs: Rpc[];
-  private readonly follower: Follower;
-  private readonly pruner: Pruner;
-  private readonly registration: Registration;
+  private readonly background: { start(): void; stop(): Promise<void> }[];
 
   constructor(
     readonly store: Store,
     readonly options: ServiceOptions,
     readonly log: SigningLog,
   ) {
-    const hsm = (this.hsm = new Hsm(
-      { ...options.hsm, aroundLogin: (logIn) => store.withLoginLock(logIn) },
-      log,
-    ));
+    // A part is given the whole service, so it must come after those that its constructor uses.
+    this.hsm = new Hsm({ ...options.hsm, aroundLogin: (logIn) => store.withLoginLock(logIn) }, log);
     const mirror = (this.mirror = new Mirror(store, options.maxStaleness, log));
-    const editor = (this.editor = new Editor(mirror, log));
-    this.follower = new Follower(store, mirror);
+    this.editor = new Editor(mirror, log);
     this.registration = new Registration(store, mirror);
     this.directory = new Directory(mirror);
-    this.clients = new Clients(editor, options.waysIn);
-    this.accounts = new Accounts(clientWindowFor(hsm.options));
+    this.clients = new Clients(this.editor, options.waysIn);
+    this.accounts = new Accounts(clientWindowFor(options.hsm));
 
-    const intents = new Intents(store, mirror, hsm, log);
-    const maker = new KeyMaker(editor, hsm, intents);
-    const scheduler = (this.scheduler = new Scheduler(mirror, editor, maker, intents, hsm, log));
-    const suitability = (this.suitability = new Suitability(hsm, options.kubernetesKeySet));
-    const needed = new NeededKeys(mirror, hsm, store.shared);
-    this.keys = new Keys({ store, mirror, editor, maker, scheduler, hsm, needed, suitability });
-    this.adopter = new Adopter({ mirror, editor, hsm, suitability });
-    this.certifier = new Certifier(this.keys, editor, hsm);
+    this.intents = new Intents(this);
+    this.scheduler = new Scheduler(this);
+    this.suitability = new Suitability(this.hsm, options.kubernetesKeySet);
+    this.needed = new NeededKeys(this);
 
-    this.readiness = new Readiness(mirror, hsm, log);
-    this.metrics = new Metrics(mirror, hsm, () => this.readiness.problems.length === 0);
-    const ledger = new LedgerWriter(store.ledger, () => hsm.backlog, this.metrics, log);
-    this.release = new Release(mirror, ledger, this.metrics, log);
+    this.readiness = new Readiness(mirror, this.hsm, log);
+    this.metrics = new Metrics(mirror, this.hsm, () => this.readiness.problems.length === 0);
+    this.release = new Release(mirror, new LedgerWriter(this), this.metrics, log);
     this.signer = new Signer(this);
-    this.verifier = new Verifier(mirror, store, this.metrics, log);
-    this.revoker = new Revoker(store, editor, this.registration);
+    this.verifier = new Verifier(this);
     // Ahead of the first JWT, which would wait for it.
-    mirror.onChange(() => {
+    mirror.on('sets', () => {
       if (mirror.liveViews().some(({ set }) => set.settings.recordJwts)) store.ledger.start();
     });
-    this.pruner = new Pruner(mirror, store.ledger, this.metrics, log);
+    this.background = [new Follower(store, mirror), this.registration, this.scheduler, new Pruner(this)];
     this.rpcs = [signingKeyRpcs, keySetRpcs, clientRpcs, ledgerRpcs, auditRpcs, statusRpcs].flatMap(
       (rpcsOf) => rpcsOf(this),
     );
@@ -140,22 +123,14 @@ export class Service implements Parts {
 
   /** Starts following the store and the clock. Keys count as published from here on, so the JWKS must be served. */
   run(): void {
-    this.follower.start();
-    this.registration.start();
-    this.scheduler.start();
-    this.pruner.start();
+    for (const job of this.background) job.start();
   }
 
   /** Closes the token and the store. */
   async close(): Promise<void> {
     // The scheduler may be in a key generation, which ends when the token is closed under it.
     const timer = setTimeout(() => void this.hsm.close(0), this.hsm.options.timeout);
-    await Promise.all([
-      this.scheduler.stop(),
-      this.pruner.stop(),
-      this.follower.stop(),
-      this.registration.stop(),
-    ]);
+    await Promise.all(this.background.map((job) => job.stop()));
     clearTimeout(timer);
     await this.hsm.close();
     await this.store.close();

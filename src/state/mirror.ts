@@ -15,8 +15,16 @@ import { logWarnings } from './set-warnings.js';
 // This folder holds the store's key sets and clients in memory, so that signing and the JWKS need no query. Calls read
 // the mirror, and make changes through the editor. It may use `core` and `store`, and knows nothing of the token.
 
+interface Events {
+  /** The sets that have changed, and the last view of any that the database has lost. */
+  sets: [SetView[]];
+  /** Every client. One that has not changed is the same object as before. */
+  clients: [Client[]];
+  revision: [];
+}
+
 /** The store as of one revision. A change is committed first and shows here second. */
-export class Mirror {
+export class Mirror extends EventEmitter<Events> {
   readonly clock: Clock;
   readonly freshness: Freshness;
   revision = -1;
@@ -26,7 +34,6 @@ export class Mirror {
   /** By id. A deleted set stays, for its keys that are still to be destroyed. */
   readonly views = new Map<string, SetView>();
   private readonly byName = new Map<string, SetView>();
-  private readonly events = new EventEmitter<{ sets: [SetView[]]; clients: [Client[]]; revision: [] }>();
   private lastReading: Promise<unknown> = Promise.resolve();
   private nextReading: Promise<void> | undefined;
 
@@ -35,6 +42,7 @@ export class Mirror {
     maxStaleness: number,
     private readonly log: Log,
   ) {
+    super();
     this.clock = store.clock;
     this.freshness = new Freshness(store.shared ? maxStaleness : 0, log);
   }
@@ -88,20 +96,6 @@ export class Mirror {
     return [...this.byName.values()];
   }
 
-  /** The listener gets the sets that have changed, and the last view of any that the database has lost. */
-  onChange(listener: (changed: SetView[]) => void): void {
-    this.events.on('sets', listener);
-  }
-
-  /** The listener gets every client. One that has not changed is the same object as before. */
-  onClients(listener: (clients: Client[]) => void): void {
-    this.events.on('clients', listener);
-  }
-
-  onRevision(listener: () => void): void {
-    this.events.on('revision', listener);
-  }
-
   /** Reads what other processes have written. Calls that come during a reading share the next one. */
   catchUp(): Promise<void> {
     if (this.nextReading) return this.nextReading;
@@ -116,7 +110,7 @@ export class Mirror {
   /** Shows the clients as they are under the writers' lock. The transaction must not have changed one yet. */
   async catchUpOnClients(transaction: Transaction): Promise<void> {
     if (transaction.atStart.clientsRevision > this.revision)
-      this.events.emit('clients', await transaction.clients());
+      this.emit('clients', await transaction.clients());
   }
 
   /** Once this resolves the change shows here, even if the store is never heard from again. */
@@ -156,15 +150,15 @@ export class Mirror {
     if (revision < this.revision) this.log.error('database.rewound', { from: this.revision, to: revision });
     const lost = complete ? this.dropAllBut(sets) : [];
     const changed = [...lost, ...sets.flatMap((set) => this.put(set) ?? [])];
-    if (clients) this.events.emit('clients', clients);
+    if (clients) this.emit('clients', clients);
     if (this.revision >= 0 && shared.longestStaleness > this.staleness) {
       const message = `another replica has a --max-staleness of ${shared.longestStaleness / 1000}s, which rotations now allow for`;
       this.log.warn('replicas.disagree', { message });
     }
     this.shared = shared;
     this.revision = revision;
-    if (changed.length > 0) this.events.emit('sets', changed);
-    this.events.emit('revision');
+    if (changed.length > 0) this.emit('sets', changed);
+    this.emit('revision');
     return true;
   }
 

@@ -20,7 +20,7 @@ export class Registration {
     private readonly store: Store,
     private readonly mirror: Mirror,
   ) {
-    mirror.onRevision(() => this.confirmRevocations());
+    mirror.on('revision', () => this.confirmRevocations());
   }
 
   /** Without replicas there is nobody to tell. */

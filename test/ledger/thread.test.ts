@@ -48,10 +48,10 @@ test('pruning reaches every one of many sources, and spares live rows', async ()
   const mirror = {
     clock: { now: Date.now, monotonic: Date.now },
     views: new Map([['set', { set }]]),
-    onChange() {},
+    on() {},
   };
   const metrics = { ledger: { pruned: 0 } };
-  const pruner = new Pruner(mirror as any, ledger, metrics as any, NO_LOG);
+  const pruner = new Pruner({ mirror, store: { ledger }, metrics, log: NO_LOG } as any);
   pruner.start();
   await expect.poll(() => metrics.ledger.pruned).toBe(450);
   await pruner.stop();

@@ -6,6 +6,7 @@ import { longestGapSince, withHeartbeat, type Gaps } from '../../src/core/keys/h
 import { createSet } from '../../src/core/keys/key-sets.js';
 import type { SettingsChange } from '../../src/core/keys/settings.js';
 import { openSoftHsmToken } from '../../src/hsm/softhsm.js';
+import { activateKey, createKey } from '../../src/keys/keys.js';
 import { tempDir } from '../support/cleanup.js';
 import { ServiceSubject, TestClock } from './subjects.js';
 
@@ -18,13 +19,14 @@ async function start(all: SettingsChange[]) {
   const subject = new ServiceSubject(clock, await openSoftHsmToken(tempDir(), 'test'));
   await subject.start();
   onTestFinished(() => subject.stop());
-  const { editor, mirror, keys } = subject.service;
+  const { editor, mirror } = subject.service;
   for (const [index, settings] of all.entries()) {
     const change = { algorithm: 'ES256', rotationPeriod: DAY, ...settings };
     const { name } = await editor.addSet(AUTHOR, (now) =>
       createSet(randomUUID(), `set-${index}`, change, now),
     );
-    await keys.activate((await keys.create(name, {}, AUTHOR)).key.id, false, AUTHOR, () => {});
+    const { key } = await createKey(subject.service, name, {}, AUTHOR);
+    await activateKey(subject.service, key.id, false, AUTHOR);
   }
   await subject.tick();
   await subject.tick();

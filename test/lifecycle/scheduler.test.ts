@@ -3,6 +3,8 @@ import { systemAuthor } from '../../src/core/audit.js';
 import { activeKey, pendingKeys, type Key } from '../../src/core/keys/model.js';
 import type { SettingsChange } from '../../src/core/keys/settings.js';
 import { openSoftHsmToken } from '../../src/hsm/softhsm.js';
+import { adoptKey } from '../../src/keys/adopter.js';
+import { getKey } from '../../src/keys/keys.js';
 import { raw } from '../store/support.js';
 import { tempDir } from '../support/cleanup.js';
 import { FaultModule } from '../support/fault-module.js';
@@ -36,7 +38,7 @@ async function start(settings: SettingsChange = {}) {
     await subject.start();
     await subject.tick();
   };
-  const get = async ({ id }: Key) => (await subject.service.keys.get(id)).key;
+  const get = async ({ id }: Key) => (await getKey(subject.service, id)).key;
   const active = () => activeKey(subject.set)?.id;
   const logged = (name: string) => subject.logs.filter(({ event }) => event === name);
   return { subject, token, faults, clock, first, serve, restart, get, active, logged };
@@ -148,12 +150,7 @@ test('only generated keys are destroyed, destroy_after from when they became fin
   await generatePair(token, first.objectLabel, '02');
   await generatePair(token, `keyturn-${'ab'.repeat(16)}`, 'ab'.repeat(16));
   const adoption = { label: 'adopted', objectId: '', kid: '', algorithm: undefined, retired: false };
-  const { key: adopted } = await subject.service.adopter.adopt(
-    'default',
-    adoption,
-    systemAuthor('dev'),
-    () => {},
-  );
+  const { key: adopted } = await adoptKey(subject.service, 'default', adoption, systemAuthor('dev'));
   const [revoked, second] = [await subject.create(), await subject.create()];
   await subject.activate(second.id);
   const before = await objectsIn(token);
@@ -229,7 +226,7 @@ test.each(['made', 'only saw'])(
     const { subject, clock, serve, restart, logged } = await start();
     const { id, kid, objectId } = await subject.create();
     if (how !== 'made') await restart(0);
-    const { store, adopter } = subject.service;
+    const { store } = subject.service;
     await raw(subject.database, `delete from signing_keys where id = '${id}'`);
     const times = { createdAt: clock.now(), expiresAt: clock.now(), abandonedAt: null };
     await store.write((transaction) =>
@@ -238,6 +235,6 @@ test.each(['made', 'only saw'])(
     await serve(MINUTE);
     expect(logged('key.orphaned')).toMatchObject([{ object_id: objectId }]);
     const adoption = { label: '', objectId, kid: '', algorithm: undefined, retired: false };
-    expect((await adopter.adopt('default', adoption, systemAuthor('dev'), () => {})).key.kid).toBe(kid);
+    expect((await adoptKey(subject.service, 'default', adoption, systemAuthor('dev'))).key.kid).toBe(kid);
   },
 );

@@ -20,6 +20,7 @@ import {
 } from '../../src/core/keys/publication.js';
 import { HSM_DEFAULTS } from '../../src/hsm/options.js';
 import type { SoftHsmToken } from '../../src/hsm/softhsm.js';
+import { activateKey, createKey, revokeKey, rotateKey } from '../../src/keys/keys.js';
 import { Service } from '../../src/server/service.js';
 import { JwsOrder } from '../../src/signing/jws-order.js';
 import { ClaimsOrder, type Order } from '../../src/signing/order.js';
@@ -41,7 +42,6 @@ export type Subject = Omit<CoreSubject, 'signWithRetired'> & {
 };
 
 const AUTHOR = systemAuthor('dev');
-const ignore = () => undefined;
 
 /** The whole service but its listeners and timers, on SQLite and a token. */
 export class ServiceSubject implements Subject {
@@ -122,19 +122,19 @@ export class ServiceSubject implements Subject {
   }
 
   async create() {
-    return (await this.service.keys.create('default', {}, AUTHOR)).key;
+    return (await createKey(this.service, 'default', {}, AUTHOR)).key;
   }
 
   async rotate() {
-    return (await this.service.keys.rotate('default', {}, AUTHOR)).key;
+    return (await rotateKey(this.service, 'default', {}, AUTHOR)).key;
   }
 
   activate(id: string) {
-    return this.service.keys.activate(id, false, AUTHOR, ignore);
+    return activateKey(this.service, id, false, AUTHOR);
   }
 
   async revoke(id: string) {
-    await this.service.keys.revoke(id, true, AUTHOR, ignore);
+    await revokeKey(this.service, id, true, AUTHOR);
   }
 }
 

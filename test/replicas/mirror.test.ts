@@ -113,7 +113,7 @@ test('a full reading reports only the sets that differ, and a name goes back to 
   });
   expect(mirror.get('name').set.id).toBe('later');
   const [untouched, changes] = [mirror.get('default'), [] as string[][]];
-  mirror.onChange((views) => changes.push(views.map(({ set }) => set.id)));
+  mirror.on('sets', (views) => changes.push(views.map(({ set }) => set.id)));
   await mirror.commit((transaction) => transaction.addHeartbeat());
   await query(
     url,

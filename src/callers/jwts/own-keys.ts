@@ -16,7 +16,7 @@ export class OwnKeys {
     private readonly store: Store,
   ) {
     // An issuer's key becomes Keyturn's when it is adopted.
-    mirror.onChange(() => {
+    mirror.on('sets', () => {
       if (this.foreign.size + this.lookups.size === 0) return;
       for (const { set } of mirror.views.values())
         for (const key of set.keys) if (!key.verifyOnly) this.own.add(key.thumbprint);
