@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf } from '../core/errors.js';
-import type { OldestRow } from '../store/ledger/table.js';
+import type { OldestRow } from '../store/ledger/thread.js';
 import type { LedgerParts } from './writer.js';
 
 const LONGEST_PAUSE_MS = 60_000;

@@ -3,7 +3,7 @@ import { failedPrecondition, unavailable } from '../core/errors.js';
 import type { JsonObject } from '../core/json.js';
 import type { Reason } from '../core/ledger/reasons.js';
 import { needsNoRow, unrecordedSpan } from '../core/ledger/unrecorded.js';
-import type { Standing } from '../store/ledger/table.js';
+import type { JwtStatus } from '../store/ledger/thread.js';
 import { identifiersOf } from './entries.js';
 import { KeyFinder, type Match } from './key-finder.js';
 import { readJwt, type UnverifiedJwt } from './read-jwt.js';
@@ -14,12 +14,12 @@ export type Verdict = { kid?: string; keySet?: string | undefined; recorded: boo
   { valid: true; claims: JsonObject } | { valid: false; reason: Reason }
 );
 
-const NO_ROW: Standing = { recorded: false, revoked: false };
+const NO_ROW: JwtStatus = { recorded: false, revoked: false };
 
 function faultOf(
   match: Match,
   claims: JsonObject,
-  { recorded, revoked }: Standing,
+  { recorded, revoked }: JwtStatus,
   audience: string | undefined,
   now: number,
 ): Reason | undefined {
@@ -66,13 +66,12 @@ export class Verifier {
     if (!match) return { valid: false, reason: 'unknown_key', recorded: false };
     const refusal = mirror.views.get(match.set.id)?.refusal;
     if (refusal) throw failedPrecondition(refusal);
-    const standing =
-      match.signed && match.set.recordingStarts ? await this.standingOf(jwt, match, call) : NO_ROW;
-    const reason = faultOf(match, claims, standing, audience, mirror.clock.now());
+    const status = match.signed && match.set.recordingStarts ? await this.statusOf(jwt, match, call) : NO_ROW;
+    const reason = faultOf(match, claims, status, audience, mirror.clock.now());
     const known = {
       kid: match.key.kid,
       keySet: match.signed ? match.set.name : undefined,
-      recorded: standing.recorded,
+      recorded: status.recorded,
     };
     if (!reason) return { valid: true, claims, ...known };
     if (reason === 'not_recorded') {
@@ -83,9 +82,9 @@ export class Verifier {
     return { valid: false, reason, ...known };
   }
 
-  private standingOf({ claims, signingInput }: UnverifiedJwt, match: Match, call: Call): Promise<Standing> {
+  private statusOf({ claims, signingInput }: UnverifiedJwt, match: Match, call: Call): Promise<JwtStatus> {
     const { set, key } = match;
-    return this.parts.store.ledger.standing(call, {
+    return this.parts.store.ledger.statusOf(call, {
       ...identifiersOf(claims, signingInput),
       keySet: set.name,
       kid: key.kid,

@@ -33,19 +33,21 @@ export interface Backend {
   exclusive<T>(work: (db: Database) => Promise<T>): Promise<T>;
   /** As `exclusive`, for work that may take minutes, or wait for as long. */
   migration<T>(work: (db: Database) => Promise<T>): Promise<T>;
-  /** Brings `clock` up to date. */
-  readClock(db: Database): Promise<void>;
   /** As cheaply as it can be had. Brings `clock` up to date too. */
   readHead(): Promise<Head>;
-  /** Names the run of commits that `db` is in. While the name stays, no commit has been lost. */
-  history(db: Database): Promise<string>;
-  /** Calls back when another process may have written. Some writes may go unreported. */
-  listen(onWrite: () => void): void;
-  /** Runs a login to the token, if possible while no other process does. */
-  withLoginLock<T>(logIn: () => Promise<T>): Promise<T>;
-  /** Why the database cannot be used, without SQL or secrets; undefined if the error is not of that kind. */
+  /** Undefined if the error is no outage. */
   explain(error: unknown): Outage | undefined;
   close(): Promise<void>;
+
+  // Only a database server has the rest.
+  /** Brings `clock` up to date. */
+  readClock?(db: Database): Promise<void>;
+  /** Names the run of commits that `db` is in. While the name stays, no commit has been lost. */
+  history?(db: Database): Promise<string>;
+  /** Calls back when another process may have written. Some writes may go unreported. */
+  listen?(onWrite: () => void): void;
+  /** Runs a login to the token, if possible while no other process does. */
+  withLoginLock?<T>(logIn: () => Promise<T>): Promise<T>;
 }
 
 export interface Head {
@@ -54,8 +56,16 @@ export interface Head {
   version: number;
 }
 
-export interface Outage {
-  message: string;
-  /** Whether only a change of set-up cures it. */
-  lasting: boolean;
+/** Why the database cannot be used, without SQL or secrets. */
+export class Outage extends Error {
+  /** It crosses from one thread to another, as the class does not. */
+  readonly code = 'OUTAGE';
+
+  constructor(
+    message: string,
+    /** Whether only a change of set-up cures it. */
+    readonly lasting = false,
+  ) {
+    super(message);
+  }
 }

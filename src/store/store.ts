@@ -71,7 +71,7 @@ export class Store {
   /** Writers take turns, across processes. `work` must wait for nothing but its own queries. */
   write<T>(work: (transaction: Transaction) => Promise<T>): Promise<T> {
     const change = async (db: Database): Promise<T> => {
-      await this.backend.readClock(db);
+      await this.backend.readClock?.(db);
       const { version, ...state } = await db
         .updateTable('keyturnState')
         .set((eb) => ({ revision: eb('revision', '+', 1) }))
@@ -79,7 +79,7 @@ export class Store {
         .returning((eb) => eb.selectFrom('keyturnSchema').select('version').as('version'))
         .executeTakeFirstOrThrow();
       this.checkFormat(version ?? Infinity);
-      return work(new Transaction(db, this.known, state, this.clock.now(), () => this.backend.history(db)));
+      return work(new Transaction(db, this.known, state, this.backend));
     };
     return this.guarded(this.writeLock.take('changes', () => this.backend.exclusive(change)));
   }
@@ -93,11 +93,11 @@ export class Store {
   }
 
   listen(onWrite: () => void): void {
-    this.backend.listen(onWrite);
+    this.backend.listen?.(onWrite);
   }
 
   withLoginLock<T>(logIn: () => Promise<T>): Promise<T> {
-    return this.backend.withLoginLock(logIn);
+    return this.backend.withLoginLock?.(logIn) ?? logIn();
   }
 
   async close(): Promise<void> {

@@ -7,6 +7,7 @@ import { fieldsOf, type Watermark, type Selection } from '../core/ledger/entry.j
 import { redactJson } from '../core/secrets.js';
 import { snakeCase } from '../core/text.js';
 import { needsFinishedUpgrade } from '../core/upgrade.js';
+import type { Backend } from './backend.js';
 import type { KnownClients } from './known-clients.js';
 import { addRevocation } from './ledger/revocations.js';
 import { Reader, sharedIn, type Changes, type Shared } from './reader.js';
@@ -16,6 +17,7 @@ import { screenClient, screenSet } from './screen.js';
 
 /** The queries that write. No other transaction writes while this one is open. */
 export class Transaction extends Reader {
+  readonly now: number;
   readonly revision: number;
   /** As it was at the start. */
   readonly shared: Shared;
@@ -27,10 +29,10 @@ export class Transaction extends Reader {
     known: KnownClients,
     /** With the revision already raised. */
     readonly atStart: StateRow,
-    readonly now: number,
-    private readonly history: () => Promise<string>,
+    private readonly backend: Backend,
   ) {
     super(db, known);
+    this.now = backend.clock.now();
     this.revision = atStart.revision;
     this.shared = sharedIn(atStart);
   }
@@ -133,6 +135,11 @@ export class Transaction extends Reader {
 
   rememberToken(knownToken: string): Promise<void> {
     return this.setState({ knownToken });
+  }
+
+  /** A restored SQLite file looks like any other, so backups leave out what depends on this. */
+  private async history(): Promise<string> {
+    return (await this.backend.history?.(this.db)) ?? '';
   }
 
   private async setState(change: Partial<StateRow>): Promise<void> {

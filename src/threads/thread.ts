@@ -14,8 +14,8 @@ export interface ThreadOptions {
   idleMs?: number;
 }
 
-type Args<Fn> = Fn extends (...args: infer List) => unknown ? List : never;
-type Result<Fn> = Fn extends (...args: never[]) => infer Value ? Awaited<Value> : never;
+export type Args<Fn> = Fn extends (...args: infer List) => unknown ? List : never;
+export type Result<Fn> = Fn extends (...args: never[]) => infer Value ? Awaited<Value> : never;
 
 /** The thread ended before it answered. The call may have had its effect. */
 export class ThreadEnded extends Error {}

@@ -80,7 +80,7 @@ test.each(['SQLite', 'PostgreSQL'])('%s finds, counts and revokes the rows that 
     const asked = [...batches[round]!.slice(0, 8), { jti: null, sha256: 'ab'.repeat(32), kid: 'a' }];
     const unrecorded = { from: 0, to: 0, revision: null };
     const standings = asked.map(({ jti, sha256, kid }) =>
-      store.ledger.standing(asker('a'), { jti, sha256, kid, sub: null, keySet: 'a', unrecorded }),
+      store.ledger.statusOf(asker('a'), { jti, sha256, kid, sub: null, keySet: 'a', unrecorded }),
     );
     const expected = asked.map(({ jti, sha256, kid }) => {
       const own = rows.filter((row) => row.jti === jti && row.sha256 === sha256 && row.kid === kid);

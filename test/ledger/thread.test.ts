@@ -17,7 +17,7 @@ test("one verifier's burst does not go ahead of another, and what nobody waits f
   const unrecorded = { from: 0, to: 0, revision: null };
   const question = { jti: null, sub: null, sha256: '00', keySet: 'set', kid: 'kid', unrecorded };
   const ask = (id: string, gone?: Error) =>
-    ledger.standing({ caller: { id }, gone: () => gone }, question).then(
+    ledger.statusOf({ caller: { id }, gone: () => gone }, question).then(
       () => order.push(id),
       ({ message }) => order.push(message),
     );

@@ -1,4 +1,5 @@
 import { readFileSync } from 'node:fs';
+import { sql } from 'kysely';
 import { FORMATS } from '../../src/store/migrations/index.js';
 import { openBackend } from '../../src/store/open.js';
 import { query, type Postgres } from '../support/postgres.js';
@@ -19,10 +20,10 @@ export async function releasedFile(format: number) {
 export async function releasedOn(postgres: Postgres, format: number) {
   const [url, file] = [await postgres.newDatabase(), await releasedFile(format)];
   const backend = await openBackend(url);
-  const steps = FORMATS.slice(0, format).flatMap(({ prepare }) => prepare);
+  const statements = FORMATS.slice(0, format).flatMap(({ prepare }) => prepare('postgres', 0));
   await backend
     .migration(async (db) => {
-      for (const step of steps) await step(db, backend);
+      for (const statement of statements) await sql.raw(statement).execute(db);
     })
     .finally(() => backend.close());
   await raw(

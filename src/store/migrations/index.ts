@@ -1,29 +1,23 @@
 import { formatOne } from './format-1.js';
-import { auditIndexes } from './format-2/audit-indexes.js';
-import { certificates } from './format-2/certificates.js';
-import { clientIdentity } from './format-2/client-identity.js';
-import { clientStamps } from './format-2/client-stamps.js';
-import { guards } from './format-2/guards.js';
-import { ledger } from './format-2/ledger.js';
-import { ledgerOrder } from './format-3/ledger-order.js';
-import { shutOutFormatTwo, twoSteps } from './format-3/two-steps.js';
-import type { Migration } from './tables.js';
+import { formatTwo } from './format-2.js';
+import { formatThree } from './format-3.js';
+import type { Dialect } from './tables.js';
 
-// A format that has been released never changes. Its steps spell their values out, since constants elsewhere may.
+// A format that has been released never changes. Its statements spell their values out, as constants elsewhere may.
 
+/** The SQL statements that lead to a format from the one before. */
 interface Format {
   /** Step 1. Replicas of the format before must go on working after these. */
-  prepare: readonly Migration[];
+  prepare(dialect: Dialect, now: number): string[];
   /** Step 2, for whatever would break them. */
-  finish: readonly Migration[];
+  finish: string[];
 }
 
 /** Format 1 comes first. */
 export const FORMATS: readonly Format[] = [
-  { prepare: [formatOne], finish: [] },
-  // The guards come last, since they refer to the others' columns.
-  { prepare: [auditIndexes, clientIdentity, certificates, clientStamps, ledger, guards], finish: [] },
-  { prepare: [twoSteps, ledgerOrder], finish: [shutOutFormatTwo] },
+  { prepare: formatOne, finish: [] },
+  { prepare: formatTwo, finish: [] },
+  { prepare: formatThree, finish: ['drop view service_state'] },
 ];
 
 /** The format of this version. */

@@ -1,63 +1,34 @@
-import {
-  sql,
-  type ColumnDefinitionBuilder as Column,
-  type CreateTableBuilder,
-  type RawBuilder,
-} from 'kysely';
 import type { Backend } from '../backend.js';
-import type { Database } from '../schema.js';
 
-export type Migration = (db: Database, backend: Backend) => Promise<void>;
+export type Dialect = Backend['dialect'];
 
 /** A question mark allows null. */
 type Kind = 'text' | 'text?' | 'number' | 'number?';
+type Constraint = `check (${string})` | `foreign key ${string}`;
 
 /** Text sorts by its bytes in both databases. */
-function typeOf({ dialect }: Backend, kind: Kind): RawBuilder<unknown> {
-  if (kind.startsWith('text')) return dialect === 'postgres' ? sql`text collate "C"` : sql`text`;
-  return dialect === 'postgres' ? sql`bigint` : sql`integer`;
+const TYPES = {
+  sqlite: { text: 'text', number: 'integer' },
+  postgres: { text: 'text collate "C"', number: 'bigint' },
+};
+
+function define(dialect: Dialect, [name, kind]: [string, Kind | Constraint]): string {
+  if (kind.includes('(')) return `constraint "${name}" ${kind}`;
+  const type = TYPES[dialect][kind.startsWith('text') ? 'text' : 'number'];
+  return `"${name}" ${type}${kind.endsWith('?') ? '' : ' not null'}`;
 }
 
-/** The first column is the primary key. */
-export function table(
-  db: Database,
-  backend: Backend,
-  name: string,
-  columns: Record<string, Kind>,
-): CreateTableBuilder<string, string> {
-  return Object.entries(columns).reduce<CreateTableBuilder<string, string>>(
-    (builder, [column, kind], index) => {
-      const rules = (definition: Column): Column =>
-        index === 0
-          ? definition.notNull().primaryKey()
-          : kind.endsWith('?')
-            ? definition
-            : definition.notNull();
-      return builder.addColumn(column, typeOf(backend, kind), rules);
-    },
-    db.schema.createTable(name),
-  );
+/** Its columns, of which the first is the primary key, and then its constraints. */
+export function table(dialect: Dialect, name: string, members: Record<string, Kind | Constraint>): string {
+  const [key = '', ...others] = Object.entries(members).map((each) => define(dialect, each));
+  return `create table "${name}" (${[`${key} primary key`, ...others].join(', ')})`;
 }
 
 /** They allow null, since a replica of an older format adds rows without them. */
-export async function addColumns(
-  db: Database,
-  backend: Backend,
+export function addColumns(
+  dialect: Dialect,
   name: string,
   columns: Record<string, 'text?' | 'number?'>,
-): Promise<void> {
-  for (const [column, kind] of Object.entries(columns))
-    await db.schema.alterTable(name).addColumn(column, typeOf(backend, kind)).execute();
-}
-
-export async function execute(db: Database, statements: string[]): Promise<void> {
-  for (const statement of statements) await sql.raw(statement).execute(db);
-}
-
-/** Each is what follows `create`. */
-export function createIndexes(db: Database, indexes: string[]): Promise<void> {
-  return execute(
-    db,
-    indexes.map((index) => `create ${index}`),
-  );
+): string[] {
+  return Object.entries(columns).map((each) => `alter table "${name}" add column ${define(dialect, each)}`);
 }

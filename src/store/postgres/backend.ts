@@ -4,7 +4,7 @@ import { systemCodeOf } from '../../core/errors.js';
 import { REPORTS_AT_ONCE, type Backend, type Head, type Purpose } from '../backend.js';
 import { Connections, type PoolLimits } from './connections.js';
 import { DURABLE } from './durable.js';
-import { NotPrimary, explainPostgres } from './faults.js';
+import { explainPostgres, notPrimary } from './faults.js';
 import { readSettings } from './settings.js';
 import type { Database, Tables } from '../schema.js';
 
@@ -167,7 +167,7 @@ export class PostgresBackend implements Backend {
     // So may a former primary that was made read-only and left running.
     if (frozen && this.connections.needsWritable) {
       this.connections.moveOn();
-      throw new NotPrimary('it is read-only');
+      throw notPrimary('it is read-only');
     }
     // The reading was taken at some moment of the round trip. An offset that agrees with it stays.
     this.offset = Math.min(Math.max(this.offset, now - performance.now()), now - asked);

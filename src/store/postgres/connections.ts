@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf } from '../../core/errors.js';
 import type { PostgresPool, PostgresPoolClient } from 'kysely';
 import pg from 'pg';
-import { ConnectionError, NoPrimary, NotPrimary, isAboutTls, offersNoTls } from './faults.js';
+import { explainConnection, isAboutTls, noPrimary, notPrimary, offersNoTls } from './faults.js';
 import { guardLogin, passwordFor } from './login.js';
 import { nameOf, type Security, type Server, type Settings } from './settings.js';
 import { TlsFiles } from './tls.js';
@@ -24,9 +24,7 @@ export interface PoolLimits {
 }
 
 function classify(error: unknown): Error {
-  return error instanceof pg.DatabaseError || error instanceof NotPrimary
-    ? error
-    : new ConnectionError(error);
+  return error instanceof pg.DatabaseError ? error : explainConnection(error);
 }
 
 /** Never reuses a connection which has timed out, since its answer might still come. */
@@ -123,7 +121,7 @@ export class Connections {
           failures.push([nameOf(server), classify(error)]);
         }
       }
-      throw new NoPrimary(failures);
+      throw noPrimary(failures);
     };
     const end = async (): Promise<void> => {
       await Promise.all(routes.flatMap(({ pools }) => pools.map((pool) => pool.end())));
@@ -166,8 +164,8 @@ export class Connections {
       current_setting('transaction_read_only') = 'on' as frozen`;
     const onConnect = async (client: pg.ClientBase): Promise<void> => {
       const [state] = (await client.query<{ standby: boolean; frozen: boolean }>(greeting)).rows;
-      if (state?.standby) throw new NotPrimary('it is a standby');
-      if (state?.frozen && needsWritable) throw new NotPrimary('it is read-only');
+      if (state?.standby) throw notPrimary('it is a standby');
+      if (state?.frozen && needsWritable) throw notPrimary('it is read-only');
     };
     const connectionTimeoutMillis = Math.max(connectMs, CONNECT_MS) + GRACE_MS;
     // eslint-disable-next-line @typescript-eslint/no-misused-promises -- The pool waits for it; its types do not say so.

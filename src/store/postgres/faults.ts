@@ -1,23 +1,6 @@
 import pg from 'pg';
 import { ConfigError, messageOf, systemCodeOf } from '../../core/errors.js';
-import type { Outage } from '../backend.js';
-
-/** A failure to reach the server, or to hear from it. */
-export class ConnectionError extends Error {
-  constructor(cause: unknown) {
-    super(messageOf(cause), { cause });
-  }
-}
-
-/** A server that answers, and is not the one to use. */
-export class NotPrimary extends Error {}
-
-/** Why each of several servers could not be used. */
-export class NoPrimary extends Error {
-  constructor(readonly failures: [server: string, error: Error][]) {
-    super('no server is a primary that can be used');
-  }
-}
+import { Outage } from '../backend.js';
 
 export function offersNoTls(error: unknown): boolean {
   return messageOf(error).includes('does not support SSL');
@@ -41,37 +24,39 @@ const STATES: [RegExp, string, boolean][] = [
   [/^(08|25P03|40|53|55P03|57|58)/, 'try again', false],
 ];
 
-function explainConnection({ message, cause }: ConnectionError): Outage {
-  const code = systemCodeOf(cause) ?? '';
-  if (cause instanceof ConfigError) return { message, lasting: true };
-  if (offersNoTls(cause)) {
-    return { message: 'sslmode asks for TLS, which the server does not offer', lasting: true };
+/** Of a failure to reach the server, or to hear from it. */
+export function explainConnection(error: unknown): Outage {
+  const message = messageOf(error);
+  if (error instanceof Outage) return error;
+  if (error instanceof ConfigError) return new Outage(message, true);
+  if (offersNoTls(error)) return new Outage('sslmode asks for TLS, which the server does not offer', true);
+  if (/CERT|CRL|UNABLE_TO_|^ERR_(TLS|SSL|OSSL)/.test(systemCodeOf(error) ?? '')) {
+    return new Outage(
+      `its TLS set-up was refused (${message}); check the host name, sslmode, sslrootcert, sslcert and sslkey`,
+      true,
+    );
   }
-  if (/CERT|CRL|UNABLE_TO_|^ERR_(TLS|SSL|OSSL)/.test(code)) {
-    return {
-      message: `its TLS set-up was refused (${message}); check the host name, sslmode, sslrootcert, sslcert and sslkey`,
-      lasting: true,
-    };
-  }
-  return { message: `${message}; check that the server is up, and its host and port`, lasting: false };
+  return new Outage(`${message}; check that the server is up, and its host and port`);
+}
+
+/** For a server that answers, and is not the one to use. */
+export function notPrimary(reason: string): Outage {
+  return new Outage(`${reason}; connect to the primary`);
+}
+
+/** Why each of several servers could not be used. */
+export function noPrimary(failures: [server: string, error: Error][]): Outage {
+  const causes = failures.map(([server, error]) => `${server}: ${(explainPostgres(error) ?? error).message}`);
+  const lasting = failures.every(([, error]) => explainPostgres(error)?.lasting);
+  return new Outage(`no server is a primary that can be used (${causes.join(' | ')})`, lasting);
 }
 
 export function explainPostgres(error: unknown): Outage | undefined {
-  if (error instanceof NoPrimary) {
-    const outages = error.failures.map(([server, failure]) => {
-      const { message, lasting } = explainPostgres(failure) ?? { message: failure.message, lasting: false };
-      return { message: `${server}: ${message}`, lasting };
-    });
-    const causes = outages.map(({ message }) => message).join(' | ');
-    return { message: `${error.message} (${causes})`, lasting: outages.every(({ lasting }) => lasting) };
-  }
-  if (error instanceof NotPrimary)
-    return { message: `${error.message}; connect to the primary`, lasting: false };
-  if (error instanceof ConnectionError) return explainConnection(error);
+  if (error instanceof Outage) return error;
   if (!(error instanceof pg.DatabaseError)) return undefined;
-  const [, cure, lasting = false] = STATES.find(([states]) => states.test(error.code ?? '')) ?? [];
-  if (cure !== undefined) return { message: `${error.message}; ${cure}`, lasting };
+  const [, cure, lasting] = STATES.find(([states]) => states.test(error.code ?? '')) ?? [];
+  if (cure !== undefined) return new Outage(`${error.message}; ${cure}`, lasting);
   // A query's error does not end the session, so this is the server refusing the connection's settings.
   if (error.severity !== 'FATAL' || !/^(22|42|55P02)/.test(error.code ?? '')) return undefined;
-  return { message: `${error.message}; correct the URL's options`, lasting: true };
+  return new Outage(`${error.message}; correct the URL's options`, true);
 }

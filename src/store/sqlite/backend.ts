@@ -6,10 +6,10 @@ import { CamelCasePlugin, Kysely, SqliteDialect, sql } from 'kysely';
 import type { Clock } from '../../core/clock.js';
 import { ConfigError, addonMissing, isAddonMissing, messageOf, systemCodeOf } from '../../core/errors.js';
 import { quote } from '../../core/text.js';
-import type { Backend, Head, Outage, Purpose } from '../backend.js';
+import { Outage, type Backend, type Head, type Purpose } from '../backend.js';
 import type { Database, Tables } from '../schema.js';
 import { threadedSqlite } from './report-dialect.js';
-import { FileLost, FileWatch, marked } from './file-watch.js';
+import { FileWatch, marked } from './file-watch.js';
 
 /** SQLite waits for a lock on the serving thread, so it waits briefly and the rest is spent asleep. */
 const BUSY_MS = 5;
@@ -123,10 +123,6 @@ export class SqliteBackend implements Backend {
     await whenFree(() => sql`vacuum into ${path}`.execute(this.db));
   }
 
-  readClock(): Promise<void> {
-    return Promise.resolve();
-  }
-
   readHead(): Promise<Head> {
     return this.snapshot((db) =>
       db
@@ -136,26 +132,13 @@ export class SqliteBackend implements Backend {
     );
   }
 
-  /** A restored file looks like any other, so backups leave out what depends on this. */
-  history(): Promise<string> {
-    return Promise.resolve('');
-  }
-
-  listen(): void {
-    // SQLite tells no other process of a write; polling finds it.
-  }
-
-  withLoginLock<T>(logIn: () => Promise<T>): Promise<T> {
-    return logIn();
-  }
-
   explain(error: unknown): Outage | undefined {
-    if (error instanceof FileLost) return { message: error.message, lasting: false };
+    if (error instanceof Outage) return error;
     const code = systemCodeOf(error) ?? '';
     if (this.access === 'sole' && code.startsWith('SQLITE_BUSY'))
-      return { message: 'another process has it open; stop keyturn serve and try again', lasting: false };
-    const [, message, lasting = false] = CAUSES.find(([codes]) => codes.test(code)) ?? [];
-    return message === undefined ? undefined : { message, lasting };
+      return new Outage('another process has it open; stop keyturn serve and try again');
+    const [, message, lasting] = CAUSES.find(([codes]) => codes.test(code)) ?? [];
+    return message === undefined ? undefined : new Outage(message, lasting);
   }
 
   async close(): Promise<void> {
@@ -169,7 +152,7 @@ export class SqliteBackend implements Backend {
       this.watch?.check();
       this.lost = undefined;
     } catch (error) {
-      if (error instanceof FileLost) this.lost = error.message;
+      if (error instanceof Outage) this.lost = error.message;
       throw error;
     }
   }

@@ -1,9 +1,7 @@
 import { openSync, readSync, realpathSync, statSync } from 'node:fs';
 import { isMainThread } from 'node:worker_threads';
 import type Sqlite from 'better-sqlite3';
-
-/** The file that SQLite has open is no longer the database that the next start would find. */
-export class FileLost extends Error {}
+import { Outage } from '../backend.js';
 
 /** Places in the file's header. */
 const [JOURNAL_AT, MARK_AT] = [18, 60];
@@ -54,10 +52,10 @@ export class FileWatch {
     this.check();
   }
 
-  /** Throws FileLost. Not for use inside a transaction. */
+  /** Throws unless the next start would find the file that is open. Not for use inside a transaction. */
   check(): void {
     if ((this.overwritten ||= this.isOverwritten()))
-      throw new FileLost('its file has been written over; stop Keyturn, and run keyturn restore');
+      throw new Outage('its file has been written over; stop Keyturn, and run keyturn restore');
     const [what] = this.identities.find(([, path, identity]) => identityOf(path) !== identity) ?? [];
     if (what === undefined) return;
     try {
@@ -66,7 +64,7 @@ export class FileWatch {
     } catch {
       // The next check tries again.
     }
-    throw new FileLost(`its ${what} has been deleted, moved or replaced; put it back, or restart Keyturn`);
+    throw new Outage(`its ${what} has been deleted, moved or replaced; put it back, or restart Keyturn`);
   }
 
   /** Only checkpoints write to the file, and they bring its mark forward, up to the journal's at most. */

@@ -70,10 +70,10 @@ export async function migrate(db: Database, backend: Backend, oldest: number): P
   const version = isNew ? FORMAT : Math.max(stage.version, oldest);
   for (const [index, { prepare, finish }] of FORMATS.entries()) {
     const due = [
-      ...(index >= stage.prepared ? prepare : []),
+      ...(index >= stage.prepared ? prepare(backend.dialect, backend.clock.now()) : []),
       ...(index >= stage.version && index < version ? finish : []),
     ];
-    for (const step of due) await step(db, backend);
+    for (const statement of due) await sql.raw(statement).execute(db);
   }
   const prepared = Math.max(stage.prepared, FORMAT);
   await db.updateTable('keyturnSchema').set({ version, prepared }).execute();

@@ -13,8 +13,7 @@ async function prepare(backend: Backend): Promise<void> {
   if (stage.prepared >= FORMAT) return;
   if (stage.version > 0 && stage.version < FORMAT - 1) {
     // A SQLite file gets here only if it could not be had alone.
-    const [seen] =
-      backend.dialect === 'sqlite' ? ['another process'] : await olderReplicas(backend, stage, FORMAT - 1);
+    const [seen] = backend.dialect === 'sqlite' ? ['another process'] : await olderReplicas(backend);
     if (seen !== undefined) {
       throw new ConfigError(
         `the database ${backend.name} has format ${stage.version} and is in use (${seen}); ` +
@@ -29,7 +28,7 @@ async function prepare(backend: Backend): Promise<void> {
 export async function openUpgraded(location: string, options?: OpenOptions): Promise<Backend> {
   let backend = await openBackend(location, options);
   try {
-    await backend.readClock(backend.db);
+    await backend.readClock?.(backend.db);
     if (backend.dialect === 'sqlite' && !(await isFinished(backend))) {
       await backend.close();
       // A process that has the file open may be an older Keyturn, which would never notice that it was shut out.

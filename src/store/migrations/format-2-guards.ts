@@ -1,5 +1,4 @@
-import type { Backend } from '../../backend.js';
-import { addColumns, execute, type Migration } from '../tables.js';
+import type { Dialect } from './tables.js';
 
 // Keeps a replica of format 1 from changing what it does not understand. It can still revoke.
 
@@ -16,7 +15,7 @@ interface Guard {
   mend?: string;
 }
 
-function guardsFor(dialect: Backend['dialect']): Guard[] {
+function guardsFor(dialect: Dialect): Guard[] {
   const json = dialect === 'postgres' ? `${NEWER_SETTINGS}::json` : NEWER_SETTINGS;
   const maxTtl = `cast(${json} ->> 'maxTtl' as bigint)`;
   return [
@@ -53,7 +52,7 @@ function guardsFor(dialect: Backend['dialect']): Guard[] {
   ];
 }
 
-function statementsOf({ name, after, when, mend }: Guard, dialect: Backend['dialect']): string[] {
+function statementsOf({ name, after, when, mend }: Guard, dialect: Dialect): string[] {
   const [trigger, condition] = [`keyturn_guard_${name}`, `${when} and ${OLD_WRITER}`];
   const refusal = "'this change needs a newer Keyturn'";
   if (dialect === 'sqlite') {
@@ -69,13 +68,6 @@ function statementsOf({ name, after, when, mend }: Guard, dialect: Backend['dial
   ];
 }
 
-export const guards: Migration = async (db, backend) => {
-  const { dialect } = backend;
-  await addColumns(db, backend, 'key_sets', { newer_settings: 'text?' });
-  await addColumns(db, backend, 'clients', { newer_policy: 'text?' });
-  await addColumns(db, backend, 'service_state', { own_revision: 'number?' });
-  await execute(
-    db,
-    guardsFor(dialect).flatMap((guard) => statementsOf(guard, dialect)),
-  );
-};
+export function guards(dialect: Dialect): string[] {
+  return guardsFor(dialect).flatMap((guard) => statementsOf(guard, dialect));
+}
