@@ -133,8 +133,8 @@ export class Gate {
       if (signs) log.warn('jwt.refused', { ...fields, code, message });
       else if (expected) log.warn('call.refused', { rpc, ...fields, code, message });
     }
-    if (signs) metrics.countSignError(code);
-    metrics.countCallError(code);
+    if (signs) metrics.signErrors.add(code);
+    metrics.callErrors.add(code);
     if (error.retryAfter) call.retryAfter(error.retryAfter);
     return error;
   }

@@ -3,10 +3,12 @@ import { identityKey, type Identity } from '../core/callers/identity.js';
 import type { Clock } from '../core/clock.js';
 import { KeyturnError, denied, unauthenticated } from '../core/errors.js';
 import { RateLimit } from '../core/callers/rate-limit.js';
+import { memoize } from '../core/memoize.js';
 import { quote, quoteSome } from '../core/text.js';
 import type { Mirror } from '../state/mirror.js';
-import { hashCredential } from './credentials.js';
 import type { Caller } from './caller.js';
+
+const refusalOf = memoize(refusalOfClient);
 
 /** The clients, in memory. */
 export class Directory {
@@ -15,7 +17,6 @@ export class Directory {
   private readonly byCertificateName = new Map<string, Client>();
   private readonly byIdentity = new Map<string, Client>();
   /** By id. */
-  private readonly refusals = new Map<string, string>();
   private readonly limits = new Map<string, RateLimit>();
 
   private readonly clock: Clock;
@@ -37,13 +38,10 @@ export class Directory {
     const updated = new Set(added.map(({ id }) => id));
     for (const client of gone) {
       for (const [index, key] of this.entriesOf(client)) if (key) index.delete(key);
-      this.refusals.delete(client.id);
       if (!updated.has(client.id)) this.limits.delete(client.id);
     }
     for (const client of added) {
       for (const [index, key] of this.entriesOf(client)) if (key) index.set(key, client);
-      const refusal = refusalOfClient(client);
-      if (refusal) this.refusals.set(client.id, refusal);
     }
   }
 
@@ -57,10 +55,6 @@ export class Directory {
   }
 
   /** The lookup is by hash, so its timing says nothing about a credential. */
-  withCredential(credential: string): Client {
-    return this.withHash(hashCredential(credential));
-  }
-
   withHash(hash: string): Client {
     const client = this.byHash.get(hash);
     if (!client)
@@ -102,7 +96,7 @@ export class Directory {
   }
 
   private usable(client: Client): Client {
-    const refusal = this.refusals.get(client.id);
+    const refusal = refusalOf(client);
     if (refusal) throw denied(refusal);
     if (client.expiresAt === null || !isExpired(client, this.clock.now())) return client;
     throw unauthenticated(`client ${quote(client.name)} has expired; an admin can change its expires_at`);

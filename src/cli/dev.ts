@@ -2,7 +2,7 @@ import { mkdir, readFile, rm, writeFile } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { Command } from 'commander';
 import { ALGORITHM_NAMES, type AlgorithmName } from '../core/keys/algorithms.js';
-import { newCredential } from '../callers/credentials.js';
+import { hashCredential, newCredential } from '../callers/credentials.js';
 import { systemAuthor } from '../core/audit.js';
 import { SCOPES } from '../core/callers/clients.js';
 import { ConfigError, messageOf, systemCodeOf } from '../core/errors.js';
@@ -26,7 +26,7 @@ async function keepCredential({ directory, clients }: Service, file: string): Pr
   try {
     const kept = decodeText(file, await readFile(file)).trim();
     // An earlier version knew fewer scopes.
-    if (directory.withCredential(kept).scopes.length < SCOPES.length)
+    if (directory.withHash(hashCredential(kept)).scopes.length < SCOPES.length)
       await clients.setUpAdmin(kept, [...SCOPES], true, AUTHOR);
   } catch {
     const credential = newCredential();

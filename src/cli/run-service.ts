@@ -74,7 +74,7 @@ export async function runService(options: RunOptions): Promise<void> {
     workloadIssuer: settings.jwtCallers?.workloads?.issuer,
   };
   const service = new Service(store, { hsm, maxStaleness, waysIn, kubernetesKeySet }, log);
-  log.writer.onDrop = (lines) => service.metrics.countDroppedLines(lines);
+  log.writer.onDrop = (lines) => (service.metrics.droppedLines += lines);
   try {
     await service.load();
     const connected = service.connect();

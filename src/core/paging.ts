@@ -15,15 +15,6 @@ export interface Page<Item> {
   total: number;
 }
 
-export interface PageMeta {
-  page: number;
-  from: number;
-  to: number;
-  lastPage: number;
-  perPage: number;
-  total: number;
-}
-
 interface ListRequest {
   pagination?: { page?: number | undefined; perPage?: number | undefined } | undefined;
   order: { field: string; direction: string }[];
@@ -54,11 +45,4 @@ export function checkPageRequest<Field extends string>(
 
 export function offsetOf({ page, perPage }: PageRequest<string>): number {
   return (page - 1) * perPage;
-}
-
-export function pageMeta(asked: PageRequest<string>, { items, total, ...chosen }: Page<unknown>): PageMeta {
-  const request = { ...asked, ...chosen };
-  const { page, perPage } = request;
-  const [from, to] = items.length === 0 ? [0, 0] : [offsetOf(request) + 1, offsetOf(request) + items.length];
-  return { page, from, to, lastPage: Math.max(1, Math.ceil(total / perPage)), perPage, total };
 }

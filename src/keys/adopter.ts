@@ -23,7 +23,7 @@ import { readForeignKey } from './foreign-key.js';
 interface Naming {
   /** Empty for the thumbprint. */
   kid: string;
-  algorithm: string | undefined;
+  algorithm?: string | undefined;
 }
 
 export interface Adoption extends Naming {
@@ -34,8 +34,8 @@ export interface Adoption extends Naming {
 }
 
 export interface Publication extends Naming {
-  pem: string;
-  jwk: JsonObject | undefined;
+  publicKeyPem: string;
+  publicKey?: JsonObject | undefined;
   until: number | undefined;
 }
 
@@ -95,7 +95,8 @@ export async function adoptKey(
   const names = namesIn(adoption, hsm.status.token);
   const set = await mirror.latest(setName);
   const { publicKey, extractable, certificate, objectId, objectLabel } = await findExisting(hsm, names);
-  const key = { ...(await identify(publicKey, set, adoption)), objectId, objectLabel };
+  const naming = { kid: adoption.kid, algorithm: adoption.algorithm || undefined };
+  const key = { ...(await identify(publicKey, set, naming)), objectId, objectLabel };
   suitability.checkForSet(setName, key.algorithm);
   await hsm.prove(key);
   const kept = certificate ? certificateOf(new X509Certificate(Buffer.from(certificate, 'base64'))) : null;
@@ -119,12 +120,15 @@ export async function adoptKey(
 export async function publishKey(
   { editor, mirror, suitability }: KeysParts,
   setName: string,
-  { pem, jwk, until, ...asked }: Publication,
+  asked: Publication,
   author: Author,
 ): Promise<KeyInSet> {
-  const { publicKey, certificate, kid, algorithm, onlyPss } = readForeignKey(pem, jwk);
+  const { publicKey, certificate, kid, algorithm, onlyPss } = readForeignKey(
+    asked.publicKeyPem,
+    asked.publicKey,
+  );
   const set = await mirror.latest(setName);
-  const naming = { kid: asked.kid || kid, algorithm: asked.algorithm ?? algorithm };
+  const naming = { kid: asked.kid || kid, algorithm: asked.algorithm || algorithm };
   if (onlyPss && !naming.algorithm?.startsWith('PS'))
     throw invalid('the key is for RSA-PSS alone; give its algorithm: PS256, PS384 or PS512');
   const identity = await identify(publicKey, set, naming);
@@ -132,7 +136,7 @@ export async function publishKey(
   const pair = { ...identity, objectId: '', objectLabel: '', verifyOnly: true, certificate };
   const edited = await editor.editSet(set.id, author, async (current, moment, transaction) => {
     await checkUnknown(transaction, pair);
-    return addRetired(current, pair, moment, until);
+    return addRetired(current, pair, moment, asked.until);
   });
   return added(edited, pair, author, mirror.clock.now());
 }

@@ -26,7 +26,7 @@ import type { Suitability } from './suitability.js';
 // This folder makes, adopts, rotates, revokes and destroys keys, when an admin asks or the scheduler finds it due. The
 // rules are in `core/keys`. It carries them out on the token and, through the editor, in the store, and signs no JWT.
 
-/** What a caller asked for in place of the set's settings. */
+/** What a caller asked for in place of the set's settings. An empty algorithm is none. */
 export interface KeyOverrides {
   algorithm?: string | undefined;
   rsaBits?: number | undefined;
@@ -60,7 +60,7 @@ export async function createKey(
   author: Author,
 ): Promise<KeyInSet> {
   const set = await parts.mirror.latest(setName);
-  const spec = chooseKeySpec(set.settings, asked.algorithm, asked.rsaBits);
+  const spec = chooseKeySpec(set.settings, asked.algorithm || undefined, asked.rsaBits);
   parts.suitability.checkAlgorithm(setName, spec.algorithm);
   return (await makeKey(parts, { setId: set.id, spec, author, wanted: () => true })) as KeyInSet;
 }
@@ -103,9 +103,9 @@ export async function rotateKey(
   author: Author,
 ): Promise<KeyInSet> {
   const { id: setId, settings } = await parts.mirror.latest(setName);
-  const spec = chooseKeySpec(settings, asked.algorithm, asked.rsaBits);
+  const spec = chooseKeySpec(settings, asked.algorithm || undefined, asked.rsaBits);
   const fits = (key: Key): boolean =>
-    (asked.algorithm === undefined || key.algorithm === spec.algorithm) &&
+    (!asked.algorithm || key.algorithm === spec.algorithm) &&
     (asked.rsaBits === undefined || rsaBitsOf(key.publicKey) === spec.rsaBits);
   // Round again if somebody else's key is published while this one's is being made.
   for (;;) {

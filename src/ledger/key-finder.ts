@@ -2,8 +2,9 @@ import { hash } from 'node:crypto';
 import type { Call } from '../admission/call.js';
 import { allowsKeySet } from '../core/callers/policy.js';
 import { isPublished, type Key, type KeyInSet, type KeySet } from '../core/keys/model.js';
+import { memoize } from '../core/memoize.js';
 import { printable } from '../core/text.js';
-import { signatureCheck, type SignatureCheck } from '../hsm/signature.js';
+import { signatureCheck } from '../hsm/signature.js';
 import type { StateParts } from '../state/parts.js';
 import type { UnverifiedJwt } from './read-jwt.js';
 
@@ -24,7 +25,7 @@ function vouchesFor(set: KeySet, { caller }: Call): boolean {
 /** Finds a JWT's key among Keyturn's own. The algorithm is the key's, whatever the header says. */
 export class KeyFinder {
   private byKid: Map<string, KeyInSet> | undefined;
-  private readonly checks = new WeakMap<Key, SignatureCheck>();
+  private readonly checkOf = memoize((key: Key) => signatureCheck(key.algorithm, key.publicKey));
   /** Hashes of good signatures, as a gateway asks about one JWT many times. No verdict is kept, so none goes stale. */
   private readonly remembered = new Set<string>();
 
@@ -84,9 +85,7 @@ export class KeyFinder {
     return call.account.compute(() => {
       const digest = hash('sha256', `${key.id}.${signingInput}.${signature.toString('hex')}`, 'base64');
       if (this.remembered.has(digest)) return true;
-      const check = this.checks.get(key) ?? signatureCheck(key.algorithm, key.publicKey);
-      this.checks.set(key, check);
-      if (!check(Buffer.from(signingInput), signature)) return false;
+      if (!this.checkOf(key)(Buffer.from(signingInput), signature)) return false;
       if (this.remembered.size >= MOST_REMEMBERED) this.remembered.clear();
       this.remembered.add(digest);
       return true;

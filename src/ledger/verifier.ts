@@ -49,7 +49,7 @@ export class Verifier {
     const verdict: Verdict = jwt
       ? await this.judge(jwt, audience, call, false)
       : { valid: false, reason: 'malformed', recorded: false };
-    this.parts.metrics.countVerification(verdict.valid ? 'valid' : verdict.reason);
+    this.parts.metrics.verifications.add(verdict.valid ? 'valid' : verdict.reason);
     return verdict;
   }
 

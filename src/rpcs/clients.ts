@@ -14,11 +14,11 @@ import {
   type Policy as PolicyMessage,
 } from '../gen/keyturn/v1/client_pb.js';
 import type { Call } from '../admission/call.js';
-import { findClient, type Echo, type Issued } from '../callers/clients.js';
+import { findClient, type Echo } from '../callers/clients.js';
 import { authorOf, implement } from './rpc.js';
 import type { Rpc } from '../admission/gate.js';
 import type { Parts } from './parts.js';
-import { changedFields, filterText, metaOf, secondsOf, timeOf, toDuration, toTimestamp } from './fields.js';
+import { changedFields, filterText, metaOf, secondsOf, timeOf, toMessage } from './fields.js';
 
 function structOf(field: string, struct: JsonObject | undefined): JsonObject {
   // What @grpc/proto-loader makes of a plain object. It must not pass for no limit.
@@ -36,18 +36,13 @@ function unlessEmpty(struct: JsonObject): JsonObject | undefined {
 }
 
 function policyOf(message: PolicyMessage): Policy {
-  const { keySets, audiences, subjects, maxTtl, rateLimit, allowedClaims, types } = message;
   return {
-    keySets,
-    audiences,
-    subjects,
-    maxTtl: secondsOf(maxTtl) ?? null,
+    ...pick(message, LIMITS),
+    maxTtl: secondsOf(message.maxTtl) ?? null,
     fixedClaims: structOf('fixed_claims', message.fixedClaims),
-    rateLimit: rateLimit ?? null,
-    allowedClaims,
+    rateLimit: message.rateLimit ?? null,
     // checkPolicy holds it to that type.
     claimValues: structOf('claim_values', message.claimValues) as Policy['claimValues'],
-    types,
   };
 }
 
@@ -73,8 +68,8 @@ function innerPaths(paths: string[], outer: string): string[] {
   return paths.flatMap((path) => (path.startsWith(`${outer}.`) ? path.slice(outer.length + 1) : []));
 }
 
-function pick<Whole>(whole: Whole, names: (keyof Whole)[]): Partial<Whole> {
-  return Object.fromEntries(names.map((name) => [name, whole[name]])) as Partial<Whole>;
+function pick<Whole, Name extends keyof Whole>(whole: Whole, names: Name[]): Pick<Whole, Name> {
+  return Object.fromEntries(names.map((name) => [name, whole[name]])) as Pick<Whole, Name>;
 }
 
 /** A limit is lifted only by name, so that tightening one cannot lift the others. */
@@ -104,33 +99,18 @@ function echoOf(client: ClientMessage, paths: string[]): Echo {
   };
 }
 
-function show(client: Client, credential?: string): MessageInitShape<typeof ClientSchema> {
-  const { policy } = client;
-  return {
-    id: client.id,
-    name: client.name,
-    scopes: [...client.scopes],
-    policy: policy
-      ? {
-          ...policy,
-          maxTtl: toDuration(policy.maxTtl),
-          fixedClaims: unlessEmpty(policy.fixedClaims),
-          claimValues: unlessEmpty(policy.claimValues),
-          rateLimit: policy.rateLimit ?? undefined,
-        }
-      : undefined,
-    expiresAt: toTimestamp(client.expiresAt),
-    certificateName: client.certificateName ?? undefined,
-    identity: client.identity ?? undefined,
-    token: credential,
-    previousTokenExpiresAt: toTimestamp(client.previousExpiresAt),
-    createdAt: toTimestamp(client.createdAt),
-    updatedAt: toTimestamp(client.updatedAt),
+function show(client: Client, token?: string): MessageInitShape<typeof ClientSchema> {
+  const policy = client.policy && {
+    ...client.policy,
+    fixedClaims: unlessEmpty(client.policy.fixedClaims),
+    claimValues: unlessEmpty(client.policy.claimValues),
   };
-}
-
-function showIssued({ client, credential }: Issued): MessageInitShape<typeof ClientSchema> {
-  return show(client, credential);
+  return toMessage(ClientSchema, {
+    ...client,
+    policy,
+    token,
+    previousTokenExpiresAt: client.previousExpiresAt,
+  });
 }
 
 export function clientRpcs({ store, mirror, clients }: Parts): Rpc[] {
@@ -157,7 +137,7 @@ export function clientRpcs({ store, mirror, clients }: Parts): Rpc[] {
       );
       call.warn(clients.identityWarning(issued.client));
       warnOfPolicy(issued.client, call);
-      return showIssued(issued);
+      return show(issued.client, issued.credential);
     },
     async update({ id, client = create(ClientSchema), updateMask, reason }, call) {
       const paths = updateMask?.paths ?? [];
@@ -176,7 +156,8 @@ export function clientRpcs({ store, mirror, clients }: Parts): Rpc[] {
       return {};
     },
     async replaceCredential({ id, overlap, reason }, call) {
-      return showIssued(await clients.replaceCredential(id, secondsOf(overlap) ?? 0, authorOf(call, reason)));
+      const issued = await clients.replaceCredential(id, secondsOf(overlap) ?? 0, authorOf(call, reason));
+      return show(issued.client, issued.credential);
     },
     whoAmI: (_request, { caller }) => ({ name: caller.name, scopes: [...caller.scopes] }),
   });

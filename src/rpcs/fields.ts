@@ -1,16 +1,45 @@
-import { isFieldSet, type DescMessage, type MessageShape } from '@bufbuild/protobuf';
+import {
+  isFieldSet,
+  type DescMessage,
+  type Message,
+  type MessageInitShape,
+  type MessageShape,
+} from '@bufbuild/protobuf';
 import { timestampFromMs, timestampMs, type Duration, type Timestamp } from '@bufbuild/protobuf/wkt';
 import type { Call } from '../admission/call.js';
 import { invalid } from '../core/errors.js';
-import { pageMeta, type Page, type PageMeta, type PageRequest } from '../core/paging.js';
+import { offsetOf, type Page, type PageRequest } from '../core/paging.js';
 import { checkText, quote, snakeCase } from '../core/text.js';
+import type { PageMeta } from '../gen/keyturn/v1/common_pb.js';
 
 // Between protobuf's well-known types and the core's plain numbers.
 
 const END_OF_9999 = 253_402_300_800_000;
 
-export function toTimestamp(time: number | null | undefined): Timestamp | undefined {
-  return time == null ? undefined : timestampFromMs(time);
+/** A message in the core's terms: a time is milliseconds, a duration is seconds, and null stands for absent. */
+export type Plain<Value> = Value extends Timestamp | Duration
+  ? number
+  : Value extends Message
+    ? { [Name in Exclude<keyof Value, keyof Message>]?: Plain<Value[Name]> | null }
+    : Readonly<Value>;
+
+function toField(type: DescMessage | undefined, value: unknown): unknown {
+  if (value == null) return undefined;
+  if (type?.name === 'Timestamp') return timestampFromMs(value as number);
+  if (type?.name === 'Duration') return { seconds: BigInt(value as number) };
+  if (!type || type.name === 'Struct') return value;
+  const plain = value as Record<string, unknown>;
+  return Object.fromEntries(
+    type.fields.map(({ localName, message }) => [localName, toField(message, plain[localName])]),
+  );
+}
+
+/** Takes only the members that the message has a field for. */
+export function toMessage<Schema extends DescMessage>(
+  schema: Schema,
+  plain: Plain<MessageShape<Schema>>,
+): MessageInitShape<Schema> {
+  return toField(schema, plain) as MessageInitShape<Schema>;
 }
 
 export function timeOf(field: string, timestamp: Timestamp | undefined): number | undefined {
@@ -18,10 +47,6 @@ export function timeOf(field: string, timestamp: Timestamp | undefined): number 
   if (time !== undefined && !(time >= 0 && time < END_OF_9999))
     throw invalid(`${field} must be between 1970 and 9999`);
   return time;
-}
-
-export function toDuration(seconds: number | null): { seconds: bigint } | undefined {
-  return seconds === null ? undefined : { seconds: BigInt(seconds) };
 }
 
 export function secondsOf(duration: Duration | undefined): number | undefined {
@@ -57,9 +82,15 @@ export function changedFields<Schema extends DescMessage, Name extends keyof Mes
 }
 
 /** Warns if the list has made its pages shorter than was asked. */
-export function metaOf(asked: PageRequest<string>, page: Page<unknown>, call: Call): PageMeta {
-  const meta = pageMeta(asked, page);
-  if (meta.perPage < asked.perPage)
-    call.warn(`the entries are large, so a page holds ${meta.perPage}; follow meta.last_page`);
-  return meta;
+export function metaOf(
+  asked: PageRequest<string>,
+  found: Page<unknown>,
+  call: Call,
+): Omit<PageMeta, keyof Message> {
+  const { items, total, perPage = asked.perPage } = found;
+  if (perPage < asked.perPage)
+    call.warn(`the entries are large, so a page holds ${perPage}; follow meta.last_page`);
+  const offset = offsetOf({ ...asked, perPage });
+  const [from, to] = items.length === 0 ? [0, 0] : [offset + 1, offset + items.length];
+  return { page: asked.page, from, to, lastPage: Math.max(1, Math.ceil(total / perPage)), perPage, total };
 }

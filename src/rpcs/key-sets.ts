@@ -6,7 +6,7 @@ import { rfc3339 } from '../core/clock.js';
 import { invalid } from '../core/errors.js';
 import { createSet, deleteSet, updateSet } from '../core/keys/key-sets.js';
 import { algorithmWarning, newTypeWarning } from '../core/keys/lifecycle.js';
-import { checkPageRequest, pageMeta } from '../core/paging.js';
+import { checkPageRequest } from '../core/paging.js';
 import { publishedKeys, type KeySet, type SetWithoutKeys } from '../core/keys/model.js';
 import { keysNeededToRotate } from '../core/keys/publication.js';
 import { SETTINGS, SETTING_NAMES, type SettingsChange } from '../core/keys/settings.js';
@@ -15,24 +15,10 @@ import type { Call } from '../admission/call.js';
 import { authorOf, implement } from './rpc.js';
 import type { Rpc } from '../admission/gate.js';
 import type { Parts } from './parts.js';
-import { changedFields, secondsOf, toDuration, toTimestamp } from './fields.js';
+import { changedFields, metaOf, secondsOf, toMessage } from './fields.js';
 
-function show({
-  name,
-  settings,
-  createdAt,
-  updatedAt,
-}: SetWithoutKeys): MessageInitShape<typeof KeySetSchema> {
-  const fields = SETTING_NAMES.map((setting): [string, unknown] => {
-    const value = settings[setting];
-    return [setting, SETTINGS[setting].kind === 'duration' ? toDuration(value as number | null) : value];
-  });
-  return {
-    name,
-    ...Object.fromEntries(fields.filter(([, value]) => value !== null)),
-    createdAt: toTimestamp(createdAt),
-    updatedAt: toTimestamp(updatedAt),
-  };
+function show(set: SetWithoutKeys): MessageInitShape<typeof KeySetSchema> {
+  return toMessage(KeySetSchema, { ...set, ...set.settings });
 }
 
 function changeOf(message: KeySetMessage, mask?: FieldMask): SettingsChange {
@@ -43,14 +29,6 @@ function changeOf(message: KeySetMessage, mask?: FieldMask): SettingsChange {
   return Object.fromEntries(entries) as SettingsChange;
 }
 
-function warnOfRoom({ settings }: KeySet, call: Call): void {
-  const needed = keysNeededToRotate(settings);
-  if (needed <= settings.maxPublishedKeys) return;
-  call.warn(
-    `at this rotation_period and max_ttl the JWKS needs ${needed} keys, so max_published_keys will hold rotations back`,
-  );
-}
-
 export function keySetRpcs(parts: Parts): Rpc[] {
   const { store, mirror, editor } = parts;
 
@@ -59,7 +37,11 @@ export function keySetRpcs(parts: Parts): Rpc[] {
     store.shared && publishedKeys(set).length > 0 ? now : (mirror.views.get(set.id)?.servedAt ?? now);
 
   const warnOfSettings = (call: Call, set: KeySet, before?: KeySet): void => {
-    warnOfRoom(set, call);
+    const needed = keysNeededToRotate(set.settings);
+    if (needed > set.settings.maxPublishedKeys)
+      call.warn(
+        `at this rotation_period and max_ttl the JWKS needs ${needed} keys, so max_published_keys will hold rotations back`,
+      );
     call.warn(parts.suitability.warningFor(set, before));
   };
 
@@ -67,7 +49,7 @@ export function keySetRpcs(parts: Parts): Rpc[] {
     async list(request, call) {
       const paging = checkPageRequest(request, ['name', 'created_at', 'updated_at']);
       const page = await store.report(call, (reader) => reader.listSets(paging));
-      return { data: page.items.map(show), meta: pageMeta(paging, page) };
+      return { data: page.items.map(show), meta: metaOf(paging, page, call) };
     },
     get: async ({ name }) => show(await mirror.latest(name)),
     async create({ keySet = create(KeySetSchema), reason }, call) {

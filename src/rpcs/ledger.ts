@@ -1,36 +1,19 @@
-import type { MessageInitShape } from '@bufbuild/protobuf';
 import type { Timestamp } from '@bufbuild/protobuf/wkt';
 import type { Call } from '../admission/call.js';
 import { invalid } from '../core/errors.js';
-import type { RecordedJwt, Selection } from '../core/ledger/entry.js';
+import type { Selection } from '../core/ledger/entry.js';
 import { unrecordedWarnings } from '../core/ledger/warnings.js';
 import { checkPageRequest } from '../core/paging.js';
 import { quote } from '../core/text.js';
 import { isUuid } from '../core/uuid.js';
-import {
-  LedgerService,
-  type RecordedJwtSchema,
-  type RevokeJwtsRequest,
-} from '../gen/keyturn/v1/ledger_pb.js';
+import { LedgerService, RecordedJwtSchema, type RevokeJwtsRequest } from '../gen/keyturn/v1/ledger_pb.js';
 import { keptText } from '../ledger/entries.js';
 import { revokeJwts } from '../ledger/revoker.js';
 import type { Cursor } from '../store/ledger/search.js';
-import { filterText, timeOf, toTimestamp } from './fields.js';
+import { filterText, timeOf, toMessage } from './fields.js';
 import type { Parts } from './parts.js';
 import { authorOf, implement } from './rpc.js';
 import type { Rpc } from '../admission/gate.js';
-
-function show(jwt: RecordedJwt): MessageInitShape<typeof RecordedJwtSchema> {
-  const { client, keySet, kid, aud, sha256 } = jwt;
-  return {
-    ...{ client, keySet, kid, aud, sha256 },
-    jti: jwt.jti ?? undefined,
-    sub: jwt.sub ?? undefined,
-    createdAt: toTimestamp(jwt.createdAt),
-    expiresAt: toTimestamp(jwt.expiresAt),
-    revokedAt: toTimestamp(jwt.revokedAt),
-  };
-}
 
 function cursorOf(text: string): Cursor | undefined {
   if (text === '') return undefined;
@@ -96,7 +79,8 @@ export function ledgerRpcs(parts: Parts): Rpc[] {
       const jwts = await store.reportJwts(call, (reader) => reader.list(filter, perPage + 1, after));
       const last = jwts.length > perPage ? jwts[perPage - 1] : undefined;
       const nextCursor = last && `${last.createdAt}-${last.seq}`;
-      return { data: jwts.slice(0, perPage).map(show), meta: { perPage, nextCursor } };
+      const data = jwts.slice(0, perPage).map((jwt) => toMessage(RecordedJwtSchema, jwt));
+      return { data, meta: { perPage, nextCursor } };
     },
 
     async revokeJwts(request, call) {

@@ -1,12 +1,12 @@
 import { checkAction } from '../core/audit.js';
-import { checkPageRequest, pageMeta } from '../core/paging.js';
+import { checkPageRequest } from '../core/paging.js';
 import { UNFINISHED_UPGRADE } from '../core/upgrade.js';
-import { AuditService } from '../gen/keyturn/v1/audit_pb.js';
-import { StatusService } from '../gen/keyturn/v1/status_pb.js';
+import { AuditEventSchema, AuditService } from '../gen/keyturn/v1/audit_pb.js';
+import { StatusSchema, StatusService } from '../gen/keyturn/v1/status_pb.js';
 import { implement } from './rpc.js';
 import type { Rpc } from '../admission/gate.js';
 import type { Parts } from './parts.js';
-import { filterText, timeOf, toTimestamp } from './fields.js';
+import { filterText, metaOf, timeOf, toMessage } from './fields.js';
 
 export function auditRpcs({ store }: Parts): Rpc[] {
   return implement(AuditService, {
@@ -22,15 +22,8 @@ export function auditRpcs({ store }: Parts): Rpc[] {
         until: timeOf('filter[until]', given?.until),
       };
       const page = await store.report(call, (reader) => reader.listEvents(filter, paging));
-      const data = page.items.map((event) => ({
-        ...event,
-        id: String(event.id),
-        createdAt: toTimestamp(event.createdAt),
-        keySet: event.keySet ?? undefined,
-        reason: event.reason ?? undefined,
-        requestId: event.requestId ?? undefined,
-      }));
-      return { data, meta: pageMeta(paging, page) };
+      const data = page.items.map((event) => toMessage(AuditEventSchema, { ...event, id: String(event.id) }));
+      return { data, meta: metaOf(paging, page, call) };
     },
   });
 }
@@ -38,16 +31,16 @@ export function auditRpcs({ store }: Parts): Rpc[] {
 export function statusRpcs(parts: Parts): Rpc[] {
   return implement(StatusService, {
     get() {
-      const { state, token, sessions, restarts, queueDepth } = parts.hsm.status;
+      const { token, ...hsm } = parts.hsm.status;
       const model = token && `${token.manufacturer} ${token.model}`;
       const { problems } = parts.readiness;
-      return {
+      return toMessage(StatusSchema, {
         ready: problems.length === 0,
         problems,
-        hsm: { state, label: token?.label, model, sessions, restarts, queueDepth },
-        now: toTimestamp(parts.mirror.clock.now()),
+        hsm: { ...hsm, label: token?.label, model },
+        now: parts.mirror.clock.now(),
         unfinishedUpgrade: parts.mirror.shared.upgradeFinished ? undefined : UNFINISHED_UPGRADE,
-      };
+      });
     },
   });
 }

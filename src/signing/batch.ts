@@ -110,7 +110,7 @@ export class Batch {
     if (!(error instanceof KeyturnError)) throw error;
     const { code, message, retryAfter } = error;
     log.warn('jwt.refused', Object.assign(job.logFields(), { code, message }));
-    metrics.countSignError(code);
+    metrics.signErrors.add(code);
     release.withhold(job);
     if (retryAfter) this.call.retryAfter(retryAfter);
     this.refusals.set(job, error);

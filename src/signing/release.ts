@@ -43,7 +43,7 @@ export class Release {
   release(job: Job): Released {
     const { key, header, payload } = job.checked;
     if (!job.isLogged) throw new Error('the JWT has not been recorded');
-    this.metrics.countSignature(job.order.keySet);
+    this.metrics.signatures.add(job.order.keySet);
     return { key, header, payload, signature: job.signature } as Released;
   }
 

@@ -1,4 +1,5 @@
 import { invalid } from '../errors.js';
+import { memoize } from '../memoize.js';
 import { checkName, quote } from '../text.js';
 
 // The lists of a policy: each entry matches exactly or, with a trailing *, by prefix.
@@ -10,22 +11,16 @@ interface Index {
 }
 
 const MAX_PATTERNS = 1000;
-const indexes = new WeakMap<readonly string[], Index>();
 
-function indexOf(patterns: readonly string[]): Index {
-  let index = indexes.get(patterns);
-  if (!index) {
-    const prefixes: string[] = [];
-    for (const prefix of patterns
-      .flatMap((pattern) => (pattern.endsWith('*') ? pattern.slice(0, -1) : []))
-      .sort()) {
-      const last = prefixes.at(-1);
-      if (last === undefined || !prefix.startsWith(last)) prefixes.push(prefix);
-    }
-    indexes.set(patterns, (index = { exact: new Set(patterns), prefixes }));
+const indexOf = memoize((patterns: readonly string[]): Index => {
+  const prefixes: string[] = [];
+  const stems = patterns.flatMap((pattern) => (pattern.endsWith('*') ? pattern.slice(0, -1) : []));
+  for (const prefix of stems.sort()) {
+    const last = prefixes.at(-1);
+    if (last === undefined || !prefix.startsWith(last)) prefixes.push(prefix);
   }
-  return index;
-}
+  return { exact: new Set(patterns), prefixes };
+});
 
 /** Takes about as long for a thousand patterns as for one. */
 export function matches(patterns: readonly string[], value: string): boolean {

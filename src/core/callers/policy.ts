@@ -5,6 +5,7 @@ import { KeyturnError, denied, invalid } from '../errors.js';
 import { sameJson, type JsonObject } from '../json.js';
 import { MAX_CLAIMS_BYTES } from '../limits.js';
 import { checkSetName } from '../keys/settings.js';
+import { memoize } from '../memoize.js';
 import { quote } from '../text.js';
 import { WORD_BREAK, enforceOnFixed, type ClaimLimits } from './claim-limits.js';
 import { checkPatterns, matches } from './patterns.js';
@@ -99,16 +100,13 @@ export function enforceKeySet(policy: Policy | null, name: string): void {
   }
 }
 
-const mediaTypes = new WeakMap<string[], string[]>();
+const mediaTypesOf = memoize((types: string[]) => types.map((typ) => (typ === '*' ? typ : mediaTypeOf(typ))));
 
 /** A header without `typ` fits no limit: that is what most ID tokens have. */
 export function enforceTyp(policy: Policy | null, typ: string | undefined): void {
   if (!policy || policy.types.length === 0) return;
   if (typ === undefined) throw denied('the header has no "typ", and this client\'s policy requires one');
-  const patterns =
-    mediaTypes.get(policy.types) ?? policy.types.map((entry) => (entry === '*' ? entry : mediaTypeOf(entry)));
-  mediaTypes.set(policy.types, patterns);
-  if (!matches(patterns, mediaTypeOf(typ)))
+  if (!matches(mediaTypesOf(policy.types), mediaTypeOf(typ)))
     throw denied(`typ is ${quote(typ)}, which is not among this client's types`);
 }
 
@@ -122,13 +120,7 @@ export function enforceAnyPayload(policy: Policy | null, keySet: string): void {
   );
 }
 
-const texts = new WeakMap<Policy, string>();
-
-function textOf(policy: Policy): string {
-  let text = texts.get(policy);
-  if (text === undefined) texts.set(policy, (text = JSON.stringify(policy)));
-  return text;
-}
+const textOf = memoize((policy: Policy) => JSON.stringify(policy));
 
 /** By value, since a reading of the database makes new objects. */
 export function samePolicy(a: Policy | null, b: Policy | null): boolean {

@@ -1,11 +1,11 @@
 import { ECDH, hash } from 'node:crypto';
 import type { MessageInitShape } from '@bufbuild/protobuf';
+import { timestampFromMs } from '@bufbuild/protobuf/wkt';
 import type { PublicKey } from '../../core/keys/jwk.js';
 import { KUBERNETES_ALGORITHMS } from '../../core/keys/kubernetes.js';
 import { publishedKeys, type KeySet } from '../../core/keys/model.js';
 import type { FetchKeysResponseSchema } from '../../gen/kubernetes/v1/signer_pb.js';
 import { spkiOf } from '../../hsm/key-objects.js';
-import { toTimestamp } from '../../rpcs/fields.js';
 
 export type KeyList = MessageInitShape<typeof FetchKeysResponseSchema>;
 
@@ -37,7 +37,7 @@ export function keyList(set: KeySet | undefined): KeyList {
       keyId: kid,
       key: spkiOf(publicKey),
     })),
-    dataTimestamp: toTimestamp(set?.jwksChangedAt ?? 0),
+    dataTimestamp: timestampFromMs(set?.jwksChangedAt ?? 0),
     refreshHintSeconds: BigInt(Math.min(set?.settings.jwksMaxAge ?? Infinity, LONGEST_REFRESH)),
   };
 }

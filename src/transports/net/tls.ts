@@ -4,6 +4,7 @@ import type { Http2Session } from 'node:http2';
 import type { Socket } from 'node:net';
 import { createSecureContext, type SecureContextOptions, type TLSSocket } from 'node:tls';
 import { ConfigError, messageOf, systemCodeOf } from '../../core/errors.js';
+import { memoize } from '../../core/memoize.js';
 import { decodeText, quote } from '../../core/text.js';
 
 export interface TlsFiles {
@@ -76,15 +77,13 @@ export function loadTls({ cert, key, clientCa }: TlsFiles): SecureContextOptions
 }
 
 /** Reading a certificate costs more than an ES256 signature. */
-const peers = new WeakMap<object, string | undefined>();
+const peerNamesOf = memoize((connection: Socket | Http2Session) => {
+  const socket = ('goaway' in connection ? connection.socket : connection) as Partial<TLSSocket>;
+  const certificate = socket.authorized ? socket.getPeerCertificate?.() : undefined;
+  return certificate && (certificate.subjectaltname ?? '');
+});
 
 /** The names in the peer's verified certificate, as Node prints them. Undefined without one. */
 export function subjectAltNameOf(connection: Socket | Http2Session | undefined): string | undefined {
-  if (!connection || connection.destroyed) return undefined;
-  if (!peers.has(connection)) {
-    const socket = ('goaway' in connection ? connection.socket : connection) as Partial<TLSSocket>;
-    const certificate = socket.authorized ? socket.getPeerCertificate?.() : undefined;
-    peers.set(connection, certificate && (certificate.subjectaltname ?? ''));
-  }
-  return peers.get(connection);
+  return connection && !connection.destroyed ? peerNamesOf(connection) : undefined;
 }

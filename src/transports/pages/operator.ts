@@ -14,7 +14,12 @@ function statePages(parts: Parts): Pages {
     send(response, 200, {}, '{"status":"ready"}');
   };
   const metrics: Page = async (_request, response) => {
-    send(response, 200, { 'content-type': parts.metrics.contentType }, await parts.metrics.scrape());
+    send(
+      response,
+      200,
+      { 'content-type': parts.metrics.registry.contentType },
+      await parts.metrics.registry.metrics(),
+    );
   };
   return [
     ['GET', '/readyz', readiness],

@@ -2,6 +2,7 @@ import type { OutgoingHttpHeaders } from 'node:http';
 import { KeyturnError } from '../../core/errors.js';
 import { discoveredJwksUri } from '../../core/keys/discovery.js';
 import { DEFAULT_SET } from '../../core/keys/settings.js';
+import { memoize } from '../../core/memoize.js';
 import { quote } from '../../core/text.js';
 import { SigningKeyService } from '../../gen/keyturn/v1/signing_key_pb.js';
 import type { Mirror } from '../../state/mirror.js';
@@ -13,7 +14,6 @@ import type { Page, Pages } from '../http/site.js';
 export const GET_JWKS = SigningKeyService.method.getJwks;
 
 const ANY_ORIGIN = { 'access-control-allow-origin': '*' };
-const NO_CACHE = { 'cache-control': 'no-cache' };
 const PREFLIGHT = {
   ...ANY_ORIGIN,
   'access-control-allow-methods': 'GET, HEAD',
@@ -33,27 +33,25 @@ export const LIVENESS: Pages[number] = [
   (_request, response) => send(response, 200, {}, '{"status":"alive"}'),
 ];
 
-function matches(ifNoneMatch: string, etag: string): boolean {
-  return ifNoneMatch.trim() === '*' || ifNoneMatch.includes(etag);
+function matches(ifNoneMatch: string | undefined, etag: string): boolean {
+  return ifNoneMatch !== undefined && (ifNoneMatch.trim() === '*' || ifNoneMatch.includes(etag));
 }
 
+const jwksHeaders = memoize((view: SetView): Record<200 | 304, OutgoingHttpHeaders> => {
+  const { body, etag } = view.jwks;
+  const common = { ...cacheHeaders(view), etag, 'access-control-expose-headers': 'etag' };
+  return { 304: common, 200: { ...common, 'content-type': JSON_TYPE, 'content-length': body.length } };
+});
+
 function jwksPage(mirror: Mirror): Page {
-  const prepared = new WeakMap<SetView, Record<200 | 304, OutgoingHttpHeaders>>();
   return (request, response, variables) => {
     const view = mirror.noteServed(variables.key_set ?? DEFAULT_SET);
     const { body, etag } = view.jwks;
-    let headers = prepared.get(view);
-    if (!headers) {
-      const common = { ...cacheHeaders(view), etag, 'access-control-expose-headers': 'etag' };
-      headers = { 304: common, 200: { ...common, 'content-type': JSON_TYPE, 'content-length': body.length } };
-      prepared.set(view, headers);
-    }
+    const status = matches(request.headers['if-none-match'], etag) ? 304 : 200;
+    const usual = jwksHeaders(view)[status];
     // Another replica's JWKS may be newer by now, so a cache must not hold on to this one.
-    if (mirror.problem)
-      headers = { 304: { ...headers[304], ...NO_CACHE }, 200: { ...headers[200], ...NO_CACHE } };
-    const known = request.headers['if-none-match'];
-    if (known !== undefined && matches(known, etag)) finish(response, 304, headers[304]);
-    else finish(response, 200, headers[200], body);
+    const headers = mirror.problem ? { ...usual, 'cache-control': 'no-cache' } : usual;
+    finish(response, status, headers, status === 200 ? body : undefined);
   };
 }
 

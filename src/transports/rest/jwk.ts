@@ -1,12 +1,12 @@
 import type { DescField, DescMessage } from '@bufbuild/protobuf';
 import { isJsonObject } from '../../core/json.js';
+import { memoize } from '../../core/memoize.js';
 import { JwkSchema } from '../../gen/keyturn/v1/signing_key_pb.js';
 import { isWellKnown } from '../wire/from-json.js';
 
 // REST writes protobuf's names and every list. A JWK follows RFC 7517 instead: no empty x5c, and a # in a name.
 
 const { x5c, x5tS256 } = JwkSchema.field;
-const holders = new Map<DescMessage, boolean>();
 
 // By name, since the OpenAPI document is built from descriptors of its own.
 const same = (a: DescField, b: DescField): boolean => a.toString() === b.toString();
@@ -19,14 +19,11 @@ export function isLeftOutIfEmpty(field: DescField): boolean {
   return same(field, x5c);
 }
 
-function holdsJwk(schema: DescMessage): boolean {
-  let holds = holders.get(schema);
-  holds ??=
+const holdsJwk = memoize(
+  (schema: DescMessage): boolean =>
     schema === JwkSchema ||
-    schema.fields.some(({ message }) => message && !isWellKnown(message) && holdsJwk(message));
-  holders.set(schema, holds);
-  return holds;
-}
+    schema.fields.some(({ message }) => message && !isWellKnown(message) && holdsJwk(message)),
+);
 
 function mendJwk(_name: string, value: unknown): unknown {
   if (!isJsonObject(value) || !(x5c.name in value)) return value;

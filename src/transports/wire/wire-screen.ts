@@ -4,6 +4,7 @@ import { BinaryReader, WireType } from '@bufbuild/protobuf/wire';
 import { ValueSchema } from '@bufbuild/protobuf/wkt';
 import { invalid } from '../../core/errors.js';
 import { MAX_LIST, MAX_NESTING, MAX_REQUEST_VALUES } from '../../core/limits.js';
+import { memoize } from '../../core/memoize.js';
 import { quote } from '../../core/text.js';
 
 // The protobuf decoder makes silent choices: it keeps the last of two members, reads a Value without a kind as null,
@@ -22,16 +23,11 @@ class Reader extends BinaryReader {
   unknownFields = 0;
 }
 
-const tables = new WeakMap<DescMessage, DescField[]>();
-
-function fieldsByNumber(schema: DescMessage): DescField[] {
-  let table = tables.get(schema);
-  if (!table) {
-    tables.set(schema, (table = []));
-    for (const field of schema.fields) table[field.number] = field;
-  }
+const fieldsByNumber = memoize((schema: DescMessage) => {
+  const table: DescField[] = [];
+  for (const field of schema.fields) table[field.number] = field;
   return table;
-}
+});
 
 function fitsWireType(field: DescField, wireType: WireType): boolean {
   if (field.message || field.scalar === ScalarType.STRING || field.scalar === ScalarType.BYTES)

@@ -1,48 +1,26 @@
-import type {
-  DescEnum,
-  DescEnumValue,
-  DescField,
-  DescFile,
-  DescMessage,
-  DescMethod,
-  DescService,
-} from '@bufbuild/protobuf';
+import type { AnyDesc, DescFile, Message } from '@bufbuild/protobuf';
+import { reflect, type ReflectMessage } from '@bufbuild/protobuf/reflect';
+import { FileDescriptorProtoSchema } from '@bufbuild/protobuf/wkt';
 
-type Commented = DescMessage | DescField | DescEnum | DescEnumValue | DescService | DescMethod;
+function fileOf(desc: AnyDesc): DescFile {
+  if (desc.kind === 'file') return desc;
+  return 'file' in desc ? desc.file : fileOf(desc.parent);
+}
 
-/** The file, and the way down from it: pairs of a field number of descriptor.proto and an index. */
-function locate(desc: Commented | DescFile): [DescFile, ...number[]] {
-  const within = (
-    parent: Commented | DescFile,
-    field: number,
-    siblings: unknown[],
-  ): [DescFile, ...number[]] => [...locate(parent), field, siblings.indexOf(desc.proto)];
-  switch (desc.kind) {
-    case 'file':
-      return [desc];
-    case 'message':
-      return desc.parent
-        ? within(desc.parent, 3, desc.parent.proto.nestedType)
-        : within(desc.file, 4, desc.file.proto.messageType);
-    case 'enum':
-      return desc.parent
-        ? within(desc.parent, 4, desc.parent.proto.enumType)
-        : within(desc.file, 5, desc.file.proto.enumType);
-    case 'service':
-      return within(desc.file, 6, desc.file.proto.service);
-    case 'field':
-      return within(desc.parent, 2, desc.parent.proto.field);
-    case 'enum_value':
-      return within(desc.parent, 2, desc.parent.proto.value);
-    case 'rpc':
-      return within(desc.parent, 2, desc.parent.proto.method);
-  }
+/** Follows a comment's path: pairs of a field number of descriptor.proto and an index. */
+function declarationAt(parent: ReflectMessage, [number, index = 0, ...rest]: number[]): Message | undefined {
+  if (number === undefined) return parent.message;
+  const field = parent.fields.find((each) => each.number === number);
+  if (field?.fieldKind !== 'list' || !field.message) return undefined;
+  return declarationAt(parent.get(field).get(index) as ReflectMessage, rest);
 }
 
 /** The comment above it in the proto file, on one line. The descriptors in src/gen have none. */
-export function commentOf(desc: Commented): string {
-  const [file, ...path] = locate(desc);
-  const location = file.proto.sourceCodeInfo?.location.find((each) => each.path.join() === path.join());
-  if (!location?.leadingComments) throw new Error(`${desc.toString()} has no comment`);
+export function commentOf(desc: AnyDesc): string {
+  const { proto } = fileOf(desc);
+  const file = reflect(FileDescriptorProtoSchema, proto);
+  const commented = proto.sourceCodeInfo?.location.filter(({ leadingComments }) => leadingComments);
+  const location = commented?.find(({ path }) => declarationAt(file, path) === desc.proto);
+  if (!location) throw new Error(`${desc.toString()} has no comment`);
   return location.leadingComments.trim().replace(/\s+/g, ' ');
 }
