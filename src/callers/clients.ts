@@ -12,11 +12,10 @@ import { identityKey } from '../core/callers/identity.js';
 import { CREDENTIALS_ONLY, checkAdminRemains, type WaysIn } from '../core/callers/last-admin.js';
 import { rfc3339 } from '../core/clock.js';
 import { checkDuration } from '../core/duration.js';
-import { KeyturnError, failedPrecondition, invalid } from '../core/errors.js';
+import { alreadyExists, failedPrecondition, invalid, notFound } from '../core/errors.js';
 import { checkText, quote } from '../core/text.js';
 import { isUuid } from '../core/uuid.js';
 import type { Reader } from '../store/reader.js';
-import type { Transaction } from '../store/transaction.js';
 import { hashCredential, newCredential } from './credentials.js';
 import type { Editor } from '../state/editor.js';
 
@@ -41,7 +40,7 @@ export async function findClient(reader: Reader, idOrName: string): Promise<Clie
     ? reader.client('id', idOrName.toLowerCase())
     : reader.client('name', idOrName));
   if (client) return client;
-  throw new KeyturnError('not_found', `there is no client with the id or name ${quote(idOrName)}`);
+  throw notFound(`there is no client with the id or name ${quote(idOrName)}`);
 }
 
 async function checkUnique(reader: Reader, client: Client, before?: Client): Promise<void> {
@@ -51,14 +50,13 @@ async function checkUnique(reader: Reader, client: Client, before?: Client): Pro
   ] as const) {
     const value = client[by];
     if (value !== null && ((await reader.client(by, value))?.id ?? client.id) !== client.id) {
-      throw new KeyturnError('already_exists', `another client already has the ${field} ${quote(value)}`);
+      throw alreadyExists(`another client already has the ${field} ${quote(value)}`);
     }
   }
   const key = client.identity && identityKey(client.identity);
   if (key === null || (before?.identity && identityKey(before.identity) === key)) return;
   const holder = (await reader.clients()).find(({ identity }) => identity && identityKey(identity) === key);
-  if (holder)
-    throw new KeyturnError('already_exists', `client ${quote(holder.name)} already has the identity`);
+  if (holder) throw alreadyExists(`client ${quote(holder.name)} already has the identity`);
 }
 
 function needsCredential({ certificateName, identity }: ClientProfile): boolean {
@@ -114,7 +112,7 @@ export class Clients {
         );
       }
       await checkUnique(transaction, after, before);
-      await this.keepAdmin(transaction, before, after);
+      await checkAdminRemains(before, after, this.ways, transaction);
       return [before, after];
     });
   }
@@ -122,7 +120,7 @@ export class Clients {
   async delete(id: string, author: Author): Promise<void> {
     await this.editor.editClient(author, async (transaction) => {
       const before = await findClient(transaction, id);
-      await this.keepAdmin(transaction, before, undefined);
+      await checkAdminRemains(before, undefined, this.ways, transaction);
       return [before, undefined];
     });
   }
@@ -159,8 +157,9 @@ export class Clients {
       const { now } = transaction;
       const all = await transaction.clients();
       if (!reset && all.length > 0) {
-        const message = 'the database is already set up; if the admin credential is lost, pass --reset-admin';
-        throw new KeyturnError('already_exists', message);
+        throw alreadyExists(
+          'the database is already set up; if the admin credential is lost, pass --reset-admin',
+        );
       }
       const holder = all.find((client) => [client.credentialHash, client.previousHash].includes(hash));
       if (holder && holder.name !== FIRST_ADMIN)
@@ -192,10 +191,5 @@ export class Clients {
     return credentialHash === null
       ? undefined
       : "the client's credential works beside its identity; to end it, replace it and discard the new one";
-  }
-
-  private keepAdmin(transaction: Transaction, before: Client, after: Client | undefined): Promise<void> {
-    const clients = (): Promise<Client[]> => transaction.clients();
-    return checkAdminRemains(before, after, { now: transaction.now, ways: this.ways, clients });
   }
 }

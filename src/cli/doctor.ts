@@ -1,10 +1,10 @@
 import { constants } from 'node:os';
 import { Command } from 'commander';
-import { messageOf } from '../core/errors.js';
+import { hasCode, messageOf } from '../core/errors.js';
 import { NO_LOG } from '../core/log.js';
 import { printable, quote, snakeCase } from '../core/text.js';
 import type { Trial } from '../hsm/self-test.js';
-import { findExisting, isNotFound } from '../hsm/existing-key.js';
+import { findExisting } from '../hsm/existing-key.js';
 import type { Hsm } from '../hsm/hsm.js';
 import { parseKeyUri, parseObjectId } from '../hsm/key-names.js';
 import { HSM_DEFAULTS } from '../hsm/options.js';
@@ -74,7 +74,7 @@ async function findKey(hsm: Hsm, text: string, token: TokenInfo): Promise<FoundP
   try {
     if (names.length > 0) return await findExisting(hsm, names);
   } catch (error) {
-    if (!isNotFound(error)) throw new Error(messageOf(error), { cause: error });
+    if (!hasCode(error, 'not_found')) throw new Error(messageOf(error), { cause: error });
   }
   throw new Error(`--key ${quote(text)} names no private key in the token; give its label, object id or URI`);
 }

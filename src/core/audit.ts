@@ -64,7 +64,7 @@ export interface Change {
   details: JsonObject;
 }
 
-export interface AuditEvent extends Author, Omit<Change, 'action'> {
+export interface AuditEvent extends Pick<Author, 'actor' | 'reason' | 'requestId'>, Omit<Change, 'action'> {
   /** A newer replica may have written one that is not known here. */
   action: string;
   id: number;
@@ -147,11 +147,6 @@ export function keySetChanges(before: KeySet | undefined, after: KeySet, moment:
         })),
       ),
   ];
-}
-
-/** A CSR changes nothing, but gets the key's signature. */
-export function csrChange(set: KeySet, { id, kid }: Key, subject: string): Change {
-  return { action: 'key.csr_created', target: id, keySet: set.name, details: { kid, subject } };
 }
 
 function shownOf({ name, scopes, policy, expiresAt, certificateName, identity }: Client): JsonObject {

@@ -36,24 +36,20 @@ export class KeyturnError extends Error {
 /** A fault in the set-up, which no restart cures. */
 export class ConfigError extends Error {}
 
-export function invalid(message: string): KeyturnError {
-  return new KeyturnError('invalid_argument', message);
+function refusal(code: ErrorCode, retryAfter?: number): (message: string) => KeyturnError {
+  return (message) => new KeyturnError(code, message, retryAfter);
 }
 
-export function failedPrecondition(message: string): KeyturnError {
-  return new KeyturnError('failed_precondition', message);
-}
+export const invalid = refusal('invalid_argument');
+export const failedPrecondition = refusal('failed_precondition');
+export const notFound = refusal('not_found');
+export const alreadyExists = refusal('already_exists');
+export const unauthenticated = refusal('unauthenticated');
+export const denied = refusal('permission_denied');
+export const unavailable = refusal('unavailable', 1);
 
-export function unauthenticated(message: string): KeyturnError {
-  return new KeyturnError('unauthenticated', message);
-}
-
-export function denied(message: string): KeyturnError {
-  return new KeyturnError('permission_denied', message);
-}
-
-export function unavailable(message: string): KeyturnError {
-  return new KeyturnError('unavailable', message, 1);
+export function hasCode(error: unknown, code: ErrorCode): boolean {
+  return error instanceof KeyturnError && error.code === code;
 }
 
 export function messageOf(error: unknown): string {

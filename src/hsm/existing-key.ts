@@ -1,4 +1,4 @@
-import { KeyturnError, failedPrecondition } from '../core/errors.js';
+import { failedPrecondition, hasCode } from '../core/errors.js';
 import type { Hsm } from './hsm.js';
 import type { FoundPair, ObjectName } from './protocol.js';
 import { checkStrength } from './strength.js';
@@ -19,11 +19,7 @@ export async function findExisting(
   try {
     return await checkAdoptable(await hsm.inspect(name));
   } catch (error) {
-    if (others.length > 0 && isNotFound(error)) return findExisting(hsm, others);
+    if (others.length > 0 && hasCode(error, 'not_found')) return findExisting(hsm, others);
     throw error;
   }
-}
-
-export function isNotFound(error: unknown): boolean {
-  return error instanceof KeyturnError && error.code === 'not_found';
 }

@@ -1,4 +1,4 @@
-import { KeyturnError, failedPrecondition, messageOf } from '../core/errors.js';
+import { failedPrecondition, hasCode, messageOf } from '../core/errors.js';
 import { quote } from '../core/text.js';
 import { answersTo } from './generated-names.js';
 import type { Hsm } from './hsm.js';
@@ -31,7 +31,7 @@ export async function importKey(hsm: Hsm, args: ImportArgs): Promise<Imported> {
   try {
     return await hsm.importKey(args);
   } catch (error) {
-    if (error instanceof KeyturnError && error.code === 'failed_precondition') throw error;
+    if (hasCode(error, 'failed_precondition')) throw error;
     // The module has crashed or hung, so the host could not clear up.
     await remove(hsm, args).catch((cause: unknown) => {
       throw new Error(

@@ -1,7 +1,7 @@
 import type { AlgorithmName, KeySpec } from '../core/keys/algorithms.js';
 import type { ErrorCode } from '../core/errors.js';
 import type { PublicKey } from '../core/keys/jwk.js';
-import type { Pkcs11Uri } from './uri.js';
+import type { HsmOptions } from './options.js';
 
 // What the serving process and the host's threads say to each other: one line of JSON each way, in order.
 // Handles and object ids travel as hex, signatures as base64url.
@@ -40,17 +40,12 @@ export interface NewPair extends ObjectName {
   publicKey: PublicKey;
 }
 
-export interface ConnectArgs {
-  uri: Pkcs11Uri;
-  parameters: string | undefined;
-  /** Used if the URI names no file. */
-  pin: string | undefined;
+export interface ConnectArgs extends Pick<HsmOptions, 'uri' | 'pin' | 'parameters' | 'sessions'> {
   /** PINs that the token has rejected, as HMACs under `salt`. */
   rejectedPins: string[];
   /** The PIN that last logged in, likewise. */
   acceptedPin: string | undefined;
   salt: string;
-  sessions: number;
   parentPid: number;
   /** Whether the module is to have its own OpenSSL. */
   bindDeeply: boolean;

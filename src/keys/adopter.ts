@@ -1,6 +1,6 @@
 import { X509Certificate, randomUUID } from 'node:crypto';
 import type { Author } from '../core/audit.js';
-import { KeyturnError, invalid } from '../core/errors.js';
+import { alreadyExists, invalid } from '../core/errors.js';
 import type { JsonObject } from '../core/json.js';
 import { expiryWarning } from '../core/keys/certificate.js';
 import { algorithmFor, thumbprint, type PublicKey } from '../core/keys/jwk.js';
@@ -62,7 +62,7 @@ async function checkUnknown(transaction: Transaction, pair: KeyPair): Promise<vo
     if (!known) continue;
     const what = by === 'kid' ? `kid ${quote(pair.kid)} already names` : 'this key pair is already known as';
     const only = known.verifyOnly ? ' and was published only to verify' : '';
-    throw new KeyturnError('already_exists', `${what} key ${known.id}, which is ${known.state}${only}`);
+    throw alreadyExists(`${what} key ${known.id}, which is ${known.state}${only}`);
   }
 }
 

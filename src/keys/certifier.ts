@@ -1,4 +1,4 @@
-import { csrChange, type Author } from '../core/audit.js';
+import type { Author } from '../core/audit.js';
 import { invalid } from '../core/errors.js';
 import { checkCanSign, setCertificate } from '../core/keys/lifecycle.js';
 import type { Key, KeyInSet } from '../core/keys/model.js';
@@ -24,7 +24,10 @@ export async function createCsr(
   // As with a JWT, nothing leaves unrecorded, or once the key has been revoked.
   await parts.editor.commit(author, async (transaction) => {
     checkCanSign((await transaction.key('id', key.id))?.key as Key, 'given a CSR');
-    await transaction.record(author, [csrChange(set, key, subject)]);
+    const details = { kid: key.kid, subject };
+    await transaction.record(author, [
+      { action: 'key.csr_created', target: key.id, keySet: set.name, details },
+    ]);
   });
   return csr;
 }

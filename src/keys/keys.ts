@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { chooseKeySpec } from '../core/keys/algorithms.js';
 import type { Author } from '../core/audit.js';
-import { KeyturnError, failedPrecondition, invalid, unavailable } from '../core/errors.js';
+import { failedPrecondition, hasCode, invalid, messageOf, notFound, unavailable } from '../core/errors.js';
 import { expiryWarning } from '../core/keys/certificate.js';
 import { rsaBitsOf } from '../core/keys/jwk.js';
 import {
@@ -47,8 +47,7 @@ export function getKey({ store }: KeysParts, id: string): Promise<KeyInSet> {
     throw invalid(`id ${quote(id)} is not a UUID; to find a key by its kid, list with filter[kid]`);
   return store.read(async (reader) => {
     const found = await reader.key('id', id.toLowerCase());
-    if (!found)
-      throw new KeyturnError('not_found', `there is no key with the id ${id}; list the keys to see theirs`);
+    if (!found) throw notFound(`there is no key with the id ${id}; list the keys to see theirs`);
     return { key: found.key, set: await reader.keySet(found.setId) };
   });
 }
@@ -77,11 +76,10 @@ export async function activateKey(
   checkActivation(set, key, parts.mirror.moment, true);
   parts.suitability.checkForSet(set.name, key.algorithm);
   await parts.hsm.prove(key).catch((error: unknown) => {
-    const isMissing = error instanceof KeyturnError && error.code === 'failed_precondition';
-    if (!isMissing || !parts.store.shared) throw error;
+    if (!hasCode(error, 'failed_precondition') || !parts.store.shared) throw error;
     // It may be late, even if another replica has already retired it.
     parts.needed.lookFor(key.id);
-    throw unavailable(`${error.message}; this replica keeps looking, so try again or ask another`);
+    throw unavailable(`${messageOf(error)}; this replica keeps looking, so try again or ask another`);
   });
   let warnings: (string | undefined)[] = [];
   await editKey(parts, { set, key }, author, (current, target, moment) => {

@@ -34,17 +34,14 @@ async function countCovered(
   watermark: Watermark,
   call: Call,
 ): Promise<number | undefined> {
-  const counted = new AbortController();
   try {
     return await Promise.race([
       store.reportJwts(call, (reader) => reader.count(selection, watermark.cutoff, watermark)),
-      sleep(COUNT_MS, undefined, counted).then(() => Promise.reject(new Error('it takes too long'))),
+      sleep(COUNT_MS, undefined, { ref: false }).then(() => Promise.reject(new Error('it takes too long'))),
     ]);
   } catch (error) {
     call.warn(`the JWTs are revoked, but could not be counted: ${messageOf(error)}`);
     return undefined;
-  } finally {
-    counted.abort();
   }
 }
 

@@ -16,7 +16,7 @@ import { operatorPages, probePages } from '../transports/pages/operator.js';
 import { LISTENERS, type ListenerName, type ServerOptions } from './options.js';
 import { GET_JWKS, publicPages } from '../transports/pages/public.js';
 import { restPage } from '../transports/rest/adapter.js';
-import { introspectionPages } from '../transports/rest/introspection.js';
+import { INTROSPECTION_PATH, introspectionPage } from '../transports/rest/introspection.js';
 import { bindingsOf } from '../transports/http/routes.js';
 import { Site, type Pages } from '../transports/http/site.js';
 import { TlsRenewal } from '../transports/net/tls-renewal.js';
@@ -126,11 +126,11 @@ export class Server {
       .flatMap((rpc): Pages =>
         bindingsOf(rpc.method).map((it) => [it.verb, it.path, restPage(gate, rpc, it)]),
       );
-    const pages = [
+    const pages: Pages = [
       ...publicPages(mirror),
       ...operatorPages(service),
       ...rest,
-      ...introspectionPages(gate, rpcs),
+      ['POST', INTROSPECTION_PATH, introspectionPage(gate, rpcs)],
     ];
     return new HttpProtocol(new Site(pages, log, new ConnectAdapter(rpcs, gate)), timeouts, standard);
   }

@@ -71,7 +71,7 @@ export class Service implements Parts {
     this.hsm = new Hsm({ ...options.hsm, aroundLogin: (logIn) => store.withLoginLock(logIn) }, log);
     const mirror = (this.mirror = new Mirror(store, options.maxStaleness, log));
     this.editor = new Editor(mirror, log);
-    this.registration = new Registration(store, mirror);
+    this.registration = new Registration(this);
     this.directory = new Directory(mirror);
     this.clients = new Clients(this.editor, options.waysIn);
     this.accounts = new Accounts(clientWindowFor(options.hsm));

@@ -1,7 +1,7 @@
 import { EventEmitter } from 'node:events';
 import type { Client } from '../core/callers/clients.js';
 import type { Clock, Moment } from '../core/clock.js';
-import { KeyturnError } from '../core/errors.js';
+import { notFound } from '../core/errors.js';
 import type { Log } from '../core/log.js';
 import { publishedKeys, type KeySet } from '../core/keys/model.js';
 import { quote } from '../core/text.js';
@@ -73,10 +73,7 @@ export class Mirror extends EventEmitter<Events> {
   get(name: string): SetView {
     const view = this.byName.get(name);
     if (view) return view;
-    throw new KeyturnError(
-      'not_found',
-      `there is no key set ${quote(name)}; list the key sets to see their names`,
-    );
+    throw notFound(`there is no key set ${quote(name)}; list the key sets to see their names`);
   }
 
   /** As `get`, and notes that the set's keys are being handed to a verifier. */

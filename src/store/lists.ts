@@ -2,7 +2,6 @@ import { sql, type RawBuilder, type SelectQueryBuilder } from 'kysely';
 import type { AuditEvent } from '../core/audit.js';
 import { offsetOf, type Page, type PageRequest } from '../core/paging.js';
 import { lightest, weightOfJson } from './page-weight.js';
-import { eventFromRow } from './rows.js';
 import type { Database, Tables } from './schema.js';
 
 export type EventFilter = { [Name in 'actor' | 'action' | 'target' | 'keySet']?: string | undefined } & {
@@ -78,8 +77,10 @@ export async function listEvents(
   const whole = new Map(
     fitting(read, ({ details }) => weightOfJson(details)).map((row) => [row.seq, row.details]),
   );
-  const items = rows.map(({ details, size, ...row }) =>
-    eventFromRow({ ...row, details: whole.get(row.seq) ?? abridged(details) }),
-  );
+  const items = rows.map(({ seq, details, size, ...row }) => ({
+    ...row,
+    id: seq,
+    details: JSON.parse(whole.get(seq) ?? abridged(details)) as AuditEvent['details'],
+  }));
   return { items, total };
 }

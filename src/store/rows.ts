@@ -1,14 +1,10 @@
-import type { AuditEvent } from '../core/audit.js';
 import type { Client, Scope } from '../core/callers/clients.js';
-import type { Identity } from '../core/callers/identity.js';
 import { NO_LIMITS } from '../core/callers/policy.js';
-import { sameJson, type Json, type JsonObject } from '../core/json.js';
-import type { Certificate } from '../core/keys/certificate.js';
-import type { PublicKey } from '../core/keys/jwk.js';
-import type { Key, KeySet, RecordingStarts, SetWithoutKeys } from '../core/keys/model.js';
+import { sameJson, type Json } from '../core/json.js';
+import type { Key, KeySet, SetWithoutKeys } from '../core/keys/model.js';
 import { DEFAULT_SETTINGS } from '../core/keys/settings.js';
 import { PREVIOUS_MEMBERS } from './migrations/index.js';
-import type { ClientRow, EventRow, KeyRow, KeySetRow } from './schema.js';
+import type { ClientRow, KeyRow, KeySetRow } from './schema.js';
 
 // The member names inside the JSON columns are part of the stored format: renaming one needs a migration. A member
 // that is absent has its default, so the defaults are part of it too.
@@ -42,8 +38,10 @@ function fromJson<Name extends Column>(
   return { ...DEFAULTS[column], ...(JSON.parse(json) as object), ...(JSON.parse(newer ?? '{}') as object) };
 }
 
-export function setToRow(whole: KeySet, revision: number): Omit<KeySetRow, 'seq'> {
-  const { keys, recordingStarts, ...set } = whole;
+export function setToRow(
+  { keys, recordingStarts, ...set }: KeySet,
+  revision: number,
+): Omit<KeySetRow, 'seq'> {
   return {
     ...set,
     settings: toJson('settings', set.settings),
@@ -54,14 +52,11 @@ export function setToRow(whole: KeySet, revision: number): Omit<KeySetRow, 'seq'
   };
 }
 
-export function setFromRow(stored: KeySetRow): SetWithoutKeys {
-  const { seq, revision, newerSettings, graces, ...row } = stored;
-  const settings = fromJson('settings', row.settings, newerSettings);
-  const recordingStarts = graces === null ? null : (JSON.parse(graces) as RecordingStarts);
+export function setFromRow({ seq, revision, newerSettings, graces, ...row }: KeySetRow): SetWithoutKeys {
   return {
     ...row,
-    settings,
-    recordingStarts,
+    settings: fromJson('settings', row.settings, newerSettings),
+    recordingStarts: JSON.parse(graces ?? 'null') as KeySet['recordingStarts'],
     replacementDue: row.replacementDue === 1,
   };
 }
@@ -77,14 +72,11 @@ export function keyToRow(key: Key, keySetId: string): Omit<KeyRow, 'seq'> {
   };
 }
 
-export function keyFromRow(stored: KeyRow): Key {
-  const { seq, keySetId, ...row } = stored;
-  const publicKey = JSON.parse(row.publicKey) as PublicKey;
-  const certificate = row.certificate === null ? null : (JSON.parse(row.certificate) as Certificate);
+export function keyFromRow({ seq, keySetId, ...row }: KeyRow): Key {
   return {
     ...row,
-    publicKey,
-    certificate,
+    publicKey: JSON.parse(row.publicKey) as Key['publicKey'],
+    certificate: JSON.parse(row.certificate ?? 'null') as Key['certificate'],
     adopted: row.adopted === 1,
     verifyOnly: row.verifyOnly === 1,
   };
@@ -100,17 +92,11 @@ export function clientToRow(client: Client): Omit<ClientRow, 'seq' | 'stamp'> {
   };
 }
 
-export function clientFromRow(stored: ClientRow): Client {
-  const { seq, stamp, newerPolicy, ...row } = stored;
-  const policy = row.policy === null ? null : fromJson('policy', row.policy, newerPolicy);
+export function clientFromRow({ seq, stamp, newerPolicy, ...row }: ClientRow): Client {
   return {
     ...row,
     scopes: JSON.parse(row.scopes) as Scope[],
-    policy,
-    identity: row.identity === null ? null : (JSON.parse(row.identity) as Identity),
+    policy: row.policy === null ? null : fromJson('policy', row.policy, newerPolicy),
+    identity: JSON.parse(row.identity ?? 'null') as Client['identity'],
   };
-}
-
-export function eventFromRow({ seq, details, ...rest }: EventRow): AuditEvent {
-  return { ...rest, id: seq, details: JSON.parse(details) as JsonObject };
 }

@@ -1,4 +1,5 @@
 import type { Kysely } from 'kysely';
+import type { AuditEvent } from '../core/audit.js';
 import type { Client } from '../core/callers/clients.js';
 import type { Key, KeySet } from '../core/keys/model.js';
 import type { JwtRow, RevocationRow, SourceRow } from './ledger/schema.js';
@@ -61,18 +62,6 @@ export type ClientRow = Stored<
   }
 >;
 
-export interface EventRow {
-  seq: number;
-  createdAt: number;
-  actor: string;
-  action: string;
-  target: string;
-  keySet: string | null;
-  reason: string | null;
-  details: string;
-  requestId: string | null;
-}
-
 /** A key generation under way, recorded so that its objects can be removed if it never ends. */
 export interface Intent {
   /** The key's id, from which its objects are named. */
@@ -106,7 +95,7 @@ export interface Tables {
   keySets: KeySetRow;
   signingKeys: KeyRow;
   clients: ClientRow;
-  auditEvents: EventRow;
+  auditEvents: Stored<Omit<AuditEvent, 'id'>, { details: string }>;
   keyIntents: Intent;
   jwtSources: SourceRow;
   jwts: JwtRow;

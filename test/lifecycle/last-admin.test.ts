@@ -17,6 +17,6 @@ test('and is one where they are', async () => {
   const admin = client('admin', { scopes: ['admin'] });
   const ops = client('ops', { scopes: ['admin'], credentialHash: null, certificateName: 'ops.example' });
   const ways = { ...CREDENTIALS_ONLY, certificates: true };
-  const deleted = checkAdminRemains(admin, undefined, { now: 1, ways, clients: async () => [admin, ops] });
+  const deleted = checkAdminRemains(admin, undefined, ways, { now: 1, clients: async () => [admin, ops] });
   await expect(deleted).resolves.toBeUndefined();
 });

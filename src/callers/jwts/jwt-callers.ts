@@ -1,10 +1,8 @@
 import type { JWTPayload } from 'jose';
 import { decodeJwt } from 'jose/jwt/decode';
 import { messageOf, unauthenticated } from '../../core/errors.js';
-import type { Log } from '../../core/log.js';
 import { printable, quote } from '../../core/text.js';
-import type { Mirror } from '../../state/mirror.js';
-import type { Store } from '../../store/store.js';
+import type { StateParts } from '../../state/parts.js';
 import type { Proof } from '../caller.js';
 import type { Directory } from '../directory.js';
 import type { JwksSource } from './download.js';
@@ -26,14 +24,14 @@ export interface JwtCallerOptions {
   workloads: IssuerOptions | undefined;
 }
 
+const PROVIDER = { owner: 'identity provider', flag: '--oidc-jwks-url', keptInOutage: KEPT_MS };
 /** Signing hangs on these keys, so they outlast an outage for about as long as a platform's JWT lives. */
-const WORKLOAD_KEYS_KEPT_MS = 3_600_000;
+const PLATFORM = { owner: 'workload issuer', flag: '--workload-jwks-url', keptInOutage: 3_600_000 };
 
 function people(options: IssuerOptions & ScopeRules): Trust {
-  const about = { owner: 'identity provider', flag: '--oidc-jwks-url', keptInOutage: KEPT_MS };
   return {
     ...options,
-    jwks: { ...options.jwks, ...about },
+    jwks: { ...options.jwks, ...PROVIDER },
     proofOf(claims) {
       const person = personOf(claims, options);
       return () => person;
@@ -42,14 +40,9 @@ function people(options: IssuerOptions & ScopeRules): Trust {
 }
 
 function workloads(options: IssuerOptions, directory: Directory): Trust {
-  const about = {
-    owner: 'workload issuer',
-    flag: '--workload-jwks-url',
-    keptInOutage: WORKLOAD_KEYS_KEPT_MS,
-  };
   return {
     ...options,
-    jwks: { ...options.jwks, ...about },
+    jwks: { ...options.jwks, ...PLATFORM },
     proofOf({ sub }) {
       if (typeof sub !== 'string') throw unauthenticated('the JWT\'s claim "sub" must be a string');
       return () => directory.withIdentity({ issuer: options.issuer, subject: sub });
@@ -69,10 +62,8 @@ function unverifiedClaims(jwt: string): JWTPayload {
 export class JwtCallers {
   private readonly issuers: TrustedIssuer[];
 
-  constructor(
-    options: JwtCallerOptions,
-    { mirror, store, directory, log }: { mirror: Mirror; store: Store; directory: Directory; log: Log },
-  ) {
+  constructor(options: JwtCallerOptions, parts: StateParts & { directory: Directory }) {
+    const { mirror, store, directory, log } = parts;
     const ownKeys = new OwnKeys(mirror, store);
     this.issuers = [
       options.workloads && workloads(options.workloads, directory),

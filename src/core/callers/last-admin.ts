@@ -22,15 +22,18 @@ function canCall({ credentialHash, certificateName, identity }: Client, ways: Wa
 export async function checkAdminRemains(
   before: Client,
   after: Client | undefined,
-  { now, ways, clients }: { now: number; ways: WaysIn; clients: () => Promise<Client[]> },
+  ways: WaysIn,
+  store: { now: number; clients(): Promise<Client[]> },
 ): Promise<void> {
   const adminUntil = (client: Client): number =>
-    client.scopes.includes('admin') && !isExpired(client, now) ? (client.expiresAt ?? Infinity) : 0;
+    client.scopes.includes('admin') && !isExpired(client, store.now) ? (client.expiresAt ?? Infinity) : 0;
   const lasts = (client: Client): boolean => adminUntil(client) >= adminUntil(before);
   if (adminUntil(before) === 0) return;
   if (after && lasts(after) && (canCall(after, ways) || !canCall(before, ways))) return;
 
-  const others = (await clients()).filter((client) => client.id !== before.id && adminUntil(client) > 0);
+  const others = (await store.clients()).filter(
+    (client) => client.id !== before.id && adminUntil(client) > 0,
+  );
   const heirs = others.filter(lasts);
   if (heirs.some((heir) => canCall(heir, ways))) return;
   const [shutOut] = heirs;

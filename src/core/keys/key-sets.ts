@@ -1,5 +1,5 @@
 import type { Moment } from '../clock.js';
-import { KeyturnError, failedPrecondition } from '../errors.js';
+import { alreadyExists, failedPrecondition } from '../errors.js';
 import { checkCertified } from './lifecycle.js';
 import { allowForSettings, type Serving } from './publication.js';
 import { publishedKeys, type KeySet, type SetWithoutKeys } from './model.js';
@@ -35,8 +35,7 @@ export function createSet(id: string, name: string, change: SettingsChange, now:
 /** `former` is the last set of that name. Policies and verifiers know a set by its name, and may still trust it. */
 export function checkSuccessor({ name, settings }: KeySet, former: SetWithoutKeys | undefined): void {
   if (!former) return;
-  if (former.deletedAt === null)
-    throw new KeyturnError('already_exists', `key set ${quote(name)} already exists`);
+  if (former.deletedAt === null) throw alreadyExists(`key set ${quote(name)} already exists`);
   if (former.settings.purpose === settings.purpose) return;
   throw failedPrecondition(
     `a deleted key set ${quote(name)} had the purpose ${former.settings.purpose}, and its clients and verifiers ` +

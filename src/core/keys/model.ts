@@ -99,11 +99,6 @@ export function lacksCertificate(settings: Settings, key: { certificate: unknown
   return settings.certificateHeaders.length > 0 && !key.certificate;
 }
 
-/** The pending keys that may take over. */
-export function standbyKeys(set: KeySet): Key[] {
-  return pendingKeys(set).filter((key) => !lacksCertificate(set.settings, key));
-}
-
 export function activeKey(set: KeySet): Key | undefined {
   return set.keys.find((key) => key.state === 'active');
 }

@@ -6,7 +6,6 @@ import {
   lacksCertificate,
   pendingKeys,
   publishedKeys,
-  standbyKeys,
   type Key,
   type KeySet,
 } from './model.js';
@@ -24,7 +23,7 @@ export function heirAmong<Each extends Pick<Key, 'state'> & { certificate: unkno
 
 /** The key that a rotation would bring in, of those that fit. */
 export function successor(set: KeySet, fits: (key: Key) => boolean = () => true): Key | undefined {
-  const standbys = standbyKeys(set).filter(fits);
+  const standbys = pendingKeys(set).filter((key) => !lacksCertificate(set.settings, key) && fits(key));
   return standbys.find((key) => key.requestedAt !== null) ?? standbys[0];
 }
 

@@ -16,18 +16,14 @@ export function unrecordedWarnings(selection: Selection, all: KeySet[]): string[
   const sets = all
     .filter((set) => (keySet === undefined ? publishedKeys(set).length > 0 : set.name === keySet))
     .filter(({ settings }) => !settings.recordJwts);
-  const say = (some: KeySet[], effect: string): string[] =>
-    some.length > 0
-      ? [`record_jwts is off in key set ${quoteSome(some.map(({ name }) => name))}${effect}`]
-      : [];
+  const say = (hasRecorded: boolean, effect: string): string[] => {
+    const names = sets
+      .filter((set) => (set.recordingStarts !== null) === hasRecorded)
+      .map(({ name }) => name);
+    return names.length > 0 ? [`record_jwts is off in key set ${quoteSome(names)}${effect}`] : [];
+  };
   return [
-    ...say(
-      sets.filter(({ recordingStarts }) => !recordingStarts),
-      ' and has never been on, so this has no effect there unless it is turned on',
-    ),
-    ...say(
-      sets.filter(({ recordingStarts }) => recordingStarts),
-      `, so ${effectWithoutRow(selection)}`,
-    ),
+    ...say(false, ' and has never been on, so this has no effect there unless it is turned on'),
+    ...say(true, `, so ${effectWithoutRow(selection)}`),
   ];
 }

@@ -25,6 +25,10 @@ export function refusal(message: string, code: ErrorCode = 'failed_precondition'
   return new Fault({ kind: 'refused', message, code, needs });
 }
 
+export function misconfigured(message: string): Fault {
+  return new Fault({ kind: 'config', message });
+}
+
 /** An error that nothing has explained counts as a lost connection, which recovery may cure. */
 export function faultOf(error: unknown): FaultData {
   return error instanceof Fault

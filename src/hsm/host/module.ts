@@ -5,7 +5,7 @@ import { messageOf } from '../../core/errors.js';
 import { quote } from '../../core/text.js';
 import { Fault } from '../protocol.js';
 import { TOKEN_ATTRIBUTES, sameText, type Pkcs11Uri, type TokenAttribute } from '../uri.js';
-import { returnValueOf } from './faults.js';
+import { misconfigured, returnValueOf } from './faults.js';
 import { lib, load, modulePath } from './library.js';
 
 export function loadModule(parameters: string | undefined): graphene.Module {
@@ -14,8 +14,7 @@ export function loadModule(parameters: string | undefined): graphene.Module {
   } catch (error) {
     const cause =
       modulePath.includes('/') && !existsSync(modulePath) ? 'there is no such file' : messageOf(error);
-    const message = `cannot load the PKCS#11 module ${quote(modulePath)}: ${cause}; check module-path`;
-    throw new Fault({ kind: 'config', message });
+    throw misconfigured(`cannot load the PKCS#11 module ${quote(modulePath)}: ${cause}; check module-path`);
   }
   const module = new graphene.Module(lib);
   try {
@@ -28,10 +27,7 @@ export function loadModule(parameters: string | undefined): graphene.Module {
     const name = returnValueOf(error);
     if (name !== 'CKR_ARGUMENTS_BAD' && name !== 'CKR_CANT_LOCK') throw error;
     const cure = name === 'CKR_CANT_LOCK' ? 'it must support threads' : 'check --pkcs11-parameters';
-    throw new Fault({
-      kind: 'config',
-      message: `the PKCS#11 module would not initialise (${name}); ${cure}`,
-    });
+    throw misconfigured(`the PKCS#11 module would not initialise (${name}); ${cure}`);
   }
   return module;
 }
@@ -87,8 +83,7 @@ export function selectToken(module: graphene.Module, wanted: Pkcs11Uri['attribut
     const names = [first, ...more].map(
       ({ token }) => `${quote(token.label)} (serial ${quote(token.serialNumber)})`,
     );
-    const message = `the PKCS#11 URI fits several tokens: ${names.join(', ')}; add token= or serial=`;
-    throw new Fault({ kind: 'config', message });
+    throw misconfigured(`the PKCS#11 URI fits several tokens: ${names.join(', ')}; add token= or serial=`);
   }
   const asked = Object.entries(wanted).map(([name, value]) => `${name}=${quote(value)}`);
   const missing = asked.length > 0 ? `no token has ${asked.join(' and ')}` : 'there is no token';

@@ -1,8 +1,8 @@
 // A thread with one session, the manager's or a signer's. It blocks for each call, which is the fastest way.
 import { parentPort } from 'node:worker_threads';
 import { addonMissing, isAddonMissing } from '../../core/errors.js';
-import { FIRST_FD, Fault, type Operation, type Reply } from '../protocol.js';
-import { faultOf } from './faults.js';
+import { FIRST_FD, type Operation, type Reply } from '../protocol.js';
+import { faultOf, misconfigured } from './faults.js';
 import { LineReader, writeLine } from './lines.js';
 
 // The addon comes first and alone: Node 20 makes its failure inside another import an unhandled rejection too.
@@ -22,7 +22,7 @@ for (const line of new LineReader(fd).blocking()) {
   const [operation, args] = JSON.parse(line) as [Operation, unknown];
   let reply: Reply;
   try {
-    if (!signer) throw new Fault({ kind: 'config', message: addonMissing('pkcs11js') });
+    if (!signer) throw misconfigured(addonMissing('pkcs11js'));
     reply = { result: operations[operation](args) };
   } catch (error) {
     reply = { fault: faultOf(error) };

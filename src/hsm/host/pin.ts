@@ -5,7 +5,7 @@ import pkcs11js from 'pkcs11js';
 import { messageOf, systemCodeOf } from '../../core/errors.js';
 import { decodeText } from '../../core/text.js';
 import { Fault, type ConnectArgs } from '../protocol.js';
-import { describe, returnValueOf } from './faults.js';
+import { describe, misconfigured, returnValueOf } from './faults.js';
 
 const LOCKED = "the token's PIN is locked; have its security officer reset it";
 /** These say nothing of the PIN that was given. */
@@ -22,10 +22,6 @@ const UNASKED = new Fault({
 });
 const TRIES_USED =
   pkcs11js.CKF_USER_PIN_COUNT_LOW | pkcs11js.CKF_USER_PIN_FINAL_TRY | pkcs11js.CKF_USER_PIN_LOCKED;
-
-function misconfigured(message: string): Fault {
-  return new Fault({ kind: 'config', message });
-}
 
 /** What cannot be a PIN is never tried, since tries are few. */
 function checkPin(source: string, text: string): string {

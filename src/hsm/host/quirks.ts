@@ -60,6 +60,11 @@ function tryWays<T, R>(quirk: string, ways: Way<T>[], work: (way: T) => R): R {
   throw failures.find((failure) => failure instanceof UnfitKey) ?? failures[0];
 }
 
+/** For ways that are all worth a try after the same failures. */
+function anyOf<T>(ways: readonly T[], cures: RegExp): Way<T>[] {
+  return ways.map((way) => [way, cures]);
+}
+
 const TEMPLATE = /^CKR_(ATTRIBUTE|TEMPLATE)_/;
 const TEMPLATE_OR_KIND = /^CKR_(ATTRIBUTE|TEMPLATE)_|^kind$/;
 
@@ -108,11 +113,7 @@ export function publicUse(token: Token): graphene.ITemplate {
 export function withCurve<R>(crv: Curve, work: (parameters: Buffer) => R): R {
   const refused = /^CKR_(ATTRIBUTE|TEMPLATE|CURVE|DOMAIN_PARAMS)_/;
   const forms = [CURVES[crv].oid, ...(crv === 'Ed25519' ? [EDWARDS25519] : [])];
-  return tryWays(
-    `curve ${crv}`,
-    forms.map((form) => [Buffer.from(form, 'hex'), refused]),
-    work,
-  );
+  return tryWays(`curve ${crv}`, anyOf(forms, refused), (form) => work(Buffer.from(form, 'hex')));
 }
 
 /** tpm2-pkcs11 stores a new P-521 point behind a length that is not DER, and then cannot read it back to sign. */
@@ -142,27 +143,12 @@ export function withName<R>(asked: ObjectName, freeShortId: () => string, work: 
 export function withPublicValue<R>(point: Buffer | undefined, work: (more: pkcs11js.Template) => R): R {
   const CKA_NSS_DB = 0xd5a0db00;
   if (!point) return work([]);
-  return tryWays(
-    'public value',
-    [
-      [[], TEMPLATE],
-      [[{ type: CKA_NSS_DB, value: point }], TEMPLATE],
-    ],
-    work,
-  );
+  return tryWays('public value', anyOf([[], [{ type: CKA_NSS_DB, value: point }]], TEMPLATE), work);
 }
 
 /** Runs `work` with a hash for RSA-OAEP. SoftHSM has SHA-1 alone. */
 export function withOaepHash<R>(work: (hash: 'SHA256' | 'SHA1') => R): R {
-  const refused = /^CKR_(ARGUMENTS_BAD|MECHANISM_)/;
-  return tryWays(
-    'OAEP hash',
-    [
-      ['SHA256', refused],
-      ['SHA1', refused],
-    ] as Way<'SHA256' | 'SHA1'>[],
-    work,
-  );
+  return tryWays('OAEP hash', anyOf(['SHA256', 'SHA1'] as const, /^CKR_(ARGUMENTS_BAD|MECHANISM_)/), work);
 }
 
 export const MECHANISM_REFUSED =
@@ -192,12 +178,11 @@ export function withSignMode<R>(
 ): R {
   const algorithm = ALGORITHMS[name];
   const unlisted = (hashing: boolean): number => Number(!token.lists(mechanismOf(algorithm, hashing)));
-  const mechanisms = (algorithm.hash ? [false, true] : [false])
-    .sort((a, b) => unlisted(a) - unlisted(b))
-    .map((hashing): Way<boolean> => [hashing, VAGUE_OR_REFUSED]);
+  const listedFirst = (algorithm.hash ? [false, true] : [false]).sort((a, b) => unlisted(a) - unlisted(b));
+  const mechanisms = anyOf(listedFirst, VAGUE_OR_REFUSED);
   // A vague answer may be a passing fault, which must not teach us to send the claims.
   if (mechanisms[1]?.[0]) mechanisms.splice(1, 0, [false, VAGUE]);
-  const outputs = [false, true].map((exact): Way<boolean> => [exact, OUTPUT_REFUSED]);
+  const outputs = anyOf([false, true], OUTPUT_REFUSED);
   return tryWays(`mechanism ${name} ${allowedMechanisms(key)}`, mechanisms, (hashing) =>
     tryWays(`output ${name}`, outputs, (exactOutput) => work({ hashing, exactOutput })),
   );

@@ -36,17 +36,13 @@ export async function finishAlone(path: string): Promise<void> {
   );
 }
 
-async function refuseOlderReplicas(backend: Backend): Promise<void> {
+async function finishShared(backend: Backend, operator: Operator): Promise<void> {
+  await backend.readClock?.(backend.db);
   const stage = await stageOf(backend);
   // Once they are shut out they only wait to be replaced.
   const older = stage.version < FORMAT ? await olderReplicas(backend) : [];
   if (older.length > 0)
     throw failedPrecondition(`an older replica still runs (${older.join('; ')}); replace it first`);
-}
-
-async function finishShared(backend: Backend, operator: Operator): Promise<void> {
-  await backend.readClock?.(backend.db);
-  await refuseOlderReplicas(backend);
   await operator.confirm();
   const { longestStaleness, peakStaleness } = await backend.migration(async (db) => {
     await migrate(db, backend, FORMAT);

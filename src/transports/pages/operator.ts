@@ -1,9 +1,9 @@
+import { readFileSync } from 'node:fs';
 import { unavailable } from '../../core/errors.js';
 import type { Parts } from '../../rpcs/parts.js';
 import { consolePages } from './console.js';
 import { LIVENESS } from './public.js';
 import { send } from '../http/exchange.js';
-import { openApiPage } from '../rest/openapi/page.js';
 import type { Page, Pages } from '../http/site.js';
 
 function statePages(parts: Parts): Pages {
@@ -33,5 +33,7 @@ export function probePages(parts: Parts): Pages {
 
 /** What the main listener serves beside the API and the public pages, without a credential. */
 export function operatorPages(parts: Parts): Pages {
-  return [...statePages(parts), ...consolePages(), ['GET', '/openapi.json', openApiPage()]];
+  const document = readFileSync(new URL('../rest/openapi/openapi.json', import.meta.url));
+  const openApi: Page = (_request, response) => send(response, 200, {}, document);
+  return [...statePages(parts), ...consolePages(), ['GET', '/openapi.json', openApi]];
 }

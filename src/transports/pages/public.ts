@@ -1,5 +1,5 @@
 import type { OutgoingHttpHeaders } from 'node:http';
-import { KeyturnError } from '../../core/errors.js';
+import { notFound } from '../../core/errors.js';
 import { discoveredJwksUri } from '../../core/keys/discovery.js';
 import { DEFAULT_SET } from '../../core/keys/settings.js';
 import { memoize } from '../../core/memoize.js';
@@ -62,10 +62,7 @@ function discoveryPage(mirror: Mirror): Page {
     // Never from the Host header, which a stranger could plant in a shared cache.
     const jwksUri = discoveredJwksUri(settings);
     if (jwksUri === undefined) {
-      throw new KeyturnError(
-        'not_found',
-        `key set ${quote(name)} has no discovery document; give it a URL as issuer`,
-      );
+      throw notFound(`key set ${quote(name)} has no discovery document; give it a URL as issuer`);
     }
     const document = {
       issuer: settings.issuer,

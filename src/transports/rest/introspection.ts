@@ -5,7 +5,7 @@ import { fold } from '../../core/jwt/names.js';
 import { LedgerService, VerifyRequestSchema, type VerifyResponse } from '../../gen/keyturn/v1/ledger_pb.js';
 import type { Decode, Gate, Rpc } from '../../admission/gate.js';
 import { openCall, send } from '../http/exchange.js';
-import type { Page, Pages } from '../http/site.js';
+import type { Page } from '../http/site.js';
 
 // Token introspection (RFC 7662): Verify, in the words of OAuth.
 
@@ -53,7 +53,8 @@ function answerOf({ valid, claims = {}, keySet = '' }: VerifyResponse): JsonObje
   return { ...own, ...Object.fromEntries(others) };
 }
 
-function introspectionPage(gate: Gate, verify: Rpc): Page {
+export function introspectionPage(gate: Gate, rpcs: Rpc[]): Page {
+  const verify = rpcs.find(({ method }) => method === LedgerService.method.verify) as Rpc;
   return async (request, response) => {
     const password = basicPassword(request.headers.authorization);
     if (password !== undefined) request.headers.authorization = `Bearer ${password}`;
@@ -74,9 +75,4 @@ function introspectionPage(gate: Gate, verify: Rpc): Page {
     call.holdAnswer(text.length);
     send(response, 200, call.headers, text);
   };
-}
-
-export function introspectionPages(gate: Gate, rpcs: Rpc[]): Pages {
-  const verify = rpcs.filter(({ method }) => method === LedgerService.method.verify);
-  return verify.map((rpc) => ['POST', INTROSPECTION_PATH, introspectionPage(gate, rpc)]);
 }

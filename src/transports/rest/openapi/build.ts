@@ -5,8 +5,8 @@ import { buffer } from 'node:stream/consumers';
 import { createFileRegistry, fromBinary } from '@bufbuild/protobuf';
 import { FileDescriptorSetSchema } from '@bufbuild/protobuf/wkt';
 import { openApiDocument } from './document.js';
-import { OPENAPI_FILE } from './page.js';
 
 const { version } = createRequire(import.meta.url)('../../../../package.json') as { version: string };
 const registry = createFileRegistry(fromBinary(FileDescriptorSetSchema, await buffer(process.stdin)));
-writeFileSync(OPENAPI_FILE, `${JSON.stringify(openApiDocument(registry, version), null, 2)}\n`);
+const document = JSON.stringify(openApiDocument(registry, version), null, 2);
+writeFileSync(new URL('openapi.json', import.meta.url), `${document}\n`);
