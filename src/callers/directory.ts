@@ -1,6 +1,5 @@
 import { isExpired, refusalOfClient, type Client } from '../core/callers/clients.js';
 import { identityKey, type Identity } from '../core/callers/identity.js';
-import type { Clock } from '../core/clock.js';
 import { KeyturnError, denied, unauthenticated } from '../core/errors.js';
 import { RateLimit } from '../core/callers/rate-limit.js';
 import { memoize } from '../core/memoize.js';
@@ -19,10 +18,7 @@ export class Directory {
   /** By id. */
   private readonly limits = new Map<string, RateLimit>();
 
-  private readonly clock: Clock;
-
-  constructor(mirror: Mirror) {
-    this.clock = mirror.clock;
+  constructor(private readonly mirror: Mirror) {
     mirror.on('clients', (clients) => this.replace(clients));
   }
 
@@ -59,7 +55,7 @@ export class Directory {
     const client = this.byHash.get(hash);
     if (!client)
       throw unauthenticated('the credential is not known; it is mistyped, replaced or of a deleted client');
-    if (hash !== client.credentialHash && (client.previousExpiresAt ?? 0) <= this.clock.now()) {
+    if (hash !== client.credentialHash && (client.previousExpiresAt ?? 0) <= this.mirror.clock.now()) {
       throw unauthenticated('the credential has been replaced, and its overlap has ended; use the new one');
     }
     return this.usable(client);
@@ -89,7 +85,7 @@ export class Directory {
     if (!policy?.rateLimit) return;
     let limit = this.limits.get(id);
     if (!limit) this.limits.set(id, (limit = new RateLimit()));
-    const wait = limit.take(policy.rateLimit, this.clock.monotonic());
+    const wait = limit.take(policy.rateLimit, this.mirror.clock.monotonic());
     if (wait === 0) return;
     const message = `this client is over its rate_limit of ${policy.rateLimit} JWTs a second; retry later`;
     throw new KeyturnError('resource_exhausted', message, wait);
@@ -98,7 +94,7 @@ export class Directory {
   private usable(client: Client): Client {
     const refusal = refusalOf(client);
     if (refusal) throw denied(refusal);
-    if (client.expiresAt === null || !isExpired(client, this.clock.now())) return client;
+    if (client.expiresAt === null || !isExpired(client, this.mirror.clock.now())) return client;
     throw unauthenticated(`client ${quote(client.name)} has expired; an admin can change its expires_at`);
   }
 }

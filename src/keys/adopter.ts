@@ -12,11 +12,11 @@ import { parseKeyUri, parseObjectId } from '../hsm/key-names.js';
 import type { ObjectName, TokenInfo } from '../hsm/protocol.js';
 import { checkStrength } from '../hsm/strength.js';
 import type { Transaction } from '../store/transaction.js';
-import { firstCertificate } from './x509.js';
 import { claimForAdoption } from './intents.js';
 import type { KeysParts } from './keys.js';
 import { certificateOf } from './pem.js';
 import { readForeignKey } from './foreign-key.js';
+import { firstCertificate } from './x509.js';
 
 // Takes in keys that were made elsewhere.
 

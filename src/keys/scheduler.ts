@@ -194,10 +194,9 @@ export class Scheduler {
     }
     // Generations have a queue of their own, since no activation should wait for one.
     if (!needsNewKey(set)) return;
-    const { algorithm, rsaBits } = set.settings;
     await makeKey(this.parts, {
       setId,
-      spec: { algorithm, rsaBits },
+      spec: set.settings,
       author,
       wanted: needsNewKey,
       replaces: () => this.awaitsReplacement(setId),

@@ -8,24 +8,21 @@ export class Readiness {
   /** Set when the process begins to stop, so that it turns unready first. */
   stopping = false;
 
-  constructor(
-    private readonly mirror: Mirror,
-    private readonly hsm: Hsm,
-    private readonly log: SigningLog,
-  ) {}
+  constructor(private readonly parts: { mirror: Mirror; hsm: Hsm; log: SigningLog }) {}
 
   /** Why not, a sentence each. */
   get problems(): string[] {
-    const tokenProblem = this.hsm.status.problem;
-    const keyProblems = this.mirror.liveViews().map(({ set, active }) => {
-      const problem = active && !tokenProblem && this.hsm.problemWith(active);
+    const { mirror, hsm, log } = this.parts;
+    const tokenProblem = hsm.status.problem;
+    const keyProblems = mirror.liveViews().map(({ set, active }) => {
+      const problem = active && !tokenProblem && hsm.problemWith(active);
       return problem && `the active key of key set ${quote(set.name)} cannot sign: ${problem}`;
     });
     const all = [
       this.stopping && 'Keyturn is stopping',
       tokenProblem,
-      this.mirror.problem,
-      this.log.problem,
+      mirror.problem,
+      log.problem,
       ...keyProblems,
     ];
     return all.filter((problem) => typeof problem === 'string');

@@ -17,7 +17,7 @@ import type { PageMeta } from '../gen/keyturn/v1/common_pb.js';
 const END_OF_9999 = 253_402_300_800_000;
 
 /** A message in the core's terms: a time is milliseconds, a duration is seconds, and null stands for absent. */
-export type Plain<Value> = Value extends Timestamp | Duration
+type Plain<Value> = Value extends Timestamp | Duration
   ? number
   : Value extends Message
     ? { [Name in Exclude<keyof Value, keyof Message>]?: Plain<Value[Name]> | null }

@@ -81,7 +81,7 @@ export class Service implements Parts {
     this.suitability = new Suitability(this.hsm, options.kubernetesKeySet);
     this.needed = new NeededKeys(this);
 
-    this.readiness = new Readiness(mirror, this.hsm, log);
+    this.readiness = new Readiness(this);
     this.metrics = new Metrics(mirror, this.hsm, () => this.readiness.problems.length === 0);
     this.release = new Release(mirror, new LedgerWriter(this), this.metrics, log);
     this.signer = new Signer(this);
@@ -90,7 +90,7 @@ export class Service implements Parts {
     mirror.on('sets', () => {
       if (mirror.liveViews().some(({ set }) => set.settings.recordJwts)) store.ledger.start();
     });
-    this.background = [new Follower(store, mirror), this.registration, this.scheduler, new Pruner(this)];
+    this.background = [new Follower(this), this.registration, this.scheduler, new Pruner(this)];
     this.rpcs = [signingKeyRpcs, keySetRpcs, clientRpcs, ledgerRpcs, auditRpcs, statusRpcs].flatMap(
       (rpcsOf) => rpcsOf(this),
     );

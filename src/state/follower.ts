@@ -1,5 +1,4 @@
-import type { Store } from '../store/store.js';
-import type { Mirror } from './mirror.js';
+import type { StateParts } from './parts.js';
 
 const POLL_MS = 250;
 
@@ -8,18 +7,13 @@ export class Follower {
   private reading: Promise<void> | undefined;
   private timer: NodeJS.Timeout | undefined;
 
-  constructor(
-    private readonly store: Store,
-    private readonly mirror: Mirror,
-  ) {}
+  constructor(private readonly parts: Pick<StateParts, 'store' | 'mirror'>) {}
 
   start(): void {
-    this.mirror.mayLowerStaleness = true;
-    this.timer = setInterval(
-      () => this.poll(),
-      Math.min(POLL_MS, this.mirror.freshness.bound / 4 || POLL_MS),
-    );
-    this.store.listen(() => this.poll());
+    const { store, mirror } = this.parts;
+    mirror.mayLowerStaleness = true;
+    this.timer = setInterval(() => this.poll(), Math.min(POLL_MS, mirror.freshness.bound / 4 || POLL_MS));
+    store.listen(() => this.poll());
   }
 
   async stop(): Promise<void> {
@@ -30,6 +24,6 @@ export class Follower {
 
   private poll(): void {
     // The mirror logs an outage, and the next poll tries again.
-    if (this.timer) this.reading = this.mirror.catchUp().catch(() => undefined);
+    if (this.timer) this.reading = this.parts.mirror.catchUp().catch(() => undefined);
   }
 }

@@ -21,7 +21,7 @@ async function setUp(maxStaleness = HOUR) {
   const store = await open(url.replace(`:${postgres.port}/`, `:${network.port}/`));
   const log = { info: vi.fn(), warn: vi.fn(), error: vi.fn() };
   const mirror = new Mirror(store, maxStaleness, log);
-  const follower = new Follower(store, mirror);
+  const follower = new Follower({ store, mirror });
   onCleanup(() => follower.stop());
   await mirror.catchUp();
   const kids = () => mirror.get('default').published.map(({ kid }) => kid);
@@ -135,7 +135,7 @@ test('replicas allow for the longest bound among them, until it has left and ano
     await mirror.catchUp();
     // A start that fails before it serves takes nothing from the others.
     expect(mirror.staleness).toBe(HOUR);
-    const follower = new Follower(other, mirror);
+    const follower = new Follower({ store: other, mirror });
     follower.start();
     await follower.stop();
     await mirror.catchUp();

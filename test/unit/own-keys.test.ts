@@ -7,7 +7,7 @@ import { addKeys, newFile, open } from '../store/support.js';
 test("an issuer's past keys cost a change few lookups, and the oldest is still known once Keyturn has it", async () => {
   const store = await open(newFile());
   const mirror = new Mirror(store, 0, NO_LOG);
-  const ownKeys = new OwnKeys(mirror, store);
+  const ownKeys = new OwnKeys({ mirror, store });
   for (let index = 0; index < 3 * MOST_FOREIGN; index++) await ownKeys.meet(`print-${index}`);
   expect(ownKeys.has('print-0')).toBe(false);
 

@@ -63,8 +63,8 @@ export class JwtCallers {
   private readonly issuers: TrustedIssuer[];
 
   constructor(options: JwtCallerOptions, parts: StateParts & { directory: Directory }) {
-    const { mirror, store, directory, log } = parts;
-    const ownKeys = new OwnKeys(mirror, store);
+    const { mirror, directory, log } = parts;
+    const ownKeys = new OwnKeys(parts);
     this.issuers = [
       options.workloads && workloads(options.workloads, directory),
       options.signIn && people(options.signIn),

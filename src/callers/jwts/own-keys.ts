@@ -1,5 +1,4 @@
-import type { Mirror } from '../../state/mirror.js';
-import type { Store } from '../../store/store.js';
+import type { StateParts } from '../../state/parts.js';
 
 /** Each is looked up again at every change, and an issuer may bring a new one every few hours. */
 export const MOST_FOREIGN = 32;
@@ -11,10 +10,8 @@ export class OwnKeys {
   private readonly foreign = new Set<string>();
   private readonly lookups = new Map<string, Promise<void>>();
 
-  constructor(
-    mirror: Mirror,
-    private readonly store: Store,
-  ) {
+  constructor(private readonly parts: Pick<StateParts, 'store' | 'mirror'>) {
+    const { mirror } = parts;
     // An issuer's key becomes Keyturn's when it is adopted.
     mirror.on('sets', () => {
       if (this.foreign.size + this.lookups.size === 0) return;
@@ -38,7 +35,7 @@ export class OwnKeys {
   private lookUp(print: string): Promise<void> {
     const lookup =
       this.lookups.get(print) ??
-      this.store
+      this.parts.store
         .read((reader) => reader.key('thumbprint', print))
         .then((found) => {
           (found?.key.verifyOnly === false ? this.own : this.foreign).add(print);

@@ -7,6 +7,7 @@ import { KeyturnError, messageOf, unauthenticated } from '../../core/errors.js';
 import { CLASSICAL_ALGORITHMS } from '../../core/keys/algorithms.js';
 import { thumbprint, type PublicKey } from '../../core/keys/jwk.js';
 import type { Log } from '../../core/log.js';
+import { memoize } from '../../core/memoize.js';
 import { printable } from '../../core/text.js';
 import type { Proof } from '../caller.js';
 import type { OwnKeys } from './own-keys.js';
@@ -26,8 +27,8 @@ const MOST_REMEMBERED = 10_000;
 /** An issuer whose JWTs are credentials. A JWT is verified once for each download of the keys, not for each call. */
 export class TrustedIssuer {
   private readonly keys: RemoteKeys;
-  /** By the JWT's hash. */
-  private readonly remembered = new WeakMap<KeyFinder, Map<string, Proof>>();
+  /** For each download, by the JWT's hash. */
+  private readonly proofsUnder = memoize<KeyFinder, Map<string, Proof>>(() => new Map());
 
   constructor(
     readonly trust: Trust,
@@ -41,7 +42,7 @@ export class TrustedIssuer {
   /** The JWT's proof, if it has been verified under the current keys. */
   recall(jwt: string): Proof | undefined {
     const finder = this.keys.current();
-    return finder && this.remembered.get(finder)?.get(hash('sha256', jwt));
+    return finder && this.proofsUnder(finder).get(hash('sha256', jwt));
   }
 
   async verify(jwt: string): Promise<Proof> {
@@ -70,7 +71,9 @@ export class TrustedIssuer {
     const proof = this.proofOf(payload, print);
     // Only a JWT that admits somebody takes up room.
     proof();
-    this.remember(finder as KeyFinder, jwt, proof);
+    const known = this.proofsUnder(finder as KeyFinder);
+    if (known.size >= MOST_REMEMBERED) known.clear();
+    known.set(hash('sha256', jwt), proof);
     return proof;
   }
 
@@ -92,11 +95,5 @@ export class TrustedIssuer {
       );
     const callerNow = this.trust.proofOf(claims);
     return () => (check(), callerNow());
-  }
-
-  private remember(finder: KeyFinder, jwt: string, proof: Proof): void {
-    const known = this.remembered.get(finder) ?? new Map<string, Proof>();
-    if (known.size >= MOST_REMEMBERED) known.clear();
-    this.remembered.set(finder, known.set(hash('sha256', jwt), proof));
   }
 }

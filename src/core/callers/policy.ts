@@ -58,7 +58,7 @@ function checkValueLists(lists: JsonObject): void {
 }
 
 /** Refuses a policy that is malformed, or that no JWT could meet. */
-export function checkPolicy(policy: Policy): Policy {
+export function checkPolicy(policy: Policy): void {
   checkPatterns('policy.key_sets', policy.keySets);
   for (const pattern of policy.keySets) if (pattern !== '*') checkSetName(pattern.replace(/\*$/, ''));
   checkPatterns('policy.audiences', policy.audiences);
@@ -87,7 +87,6 @@ export function checkPolicy(policy: Policy): Policy {
   } catch (error) {
     throw invalid(`policy.fixed_claims contradicts the policy: ${(error as KeyturnError).message}`);
   }
-  return policy;
 }
 
 export function allowsKeySet(policy: Policy | null, name: string): boolean {

@@ -73,30 +73,24 @@ function storePrivate(
   );
 }
 
-const METHODS: Record<
-  Imported['method'],
-  (connection: Connection, args: ImportArgs, pkcs8: Buffer) => Buffer
-> = {
-  creation(connection, args, pkcs8) {
-    const { lib, handle } = connection.session;
-    const secrets = secretsOf(
-      createPrivateKey({ key: pkcs8, format: 'der', type: 'pkcs8' }).export({ format: 'jwk' }),
-    );
-    return withShared(args, (shared) =>
-      storePrivate(connection, args, (template) =>
-        lib.C_CreateObject(handle, [...template, ...attributes(shared), ...secrets]),
-      ),
-    );
-  },
-  unwrapping: (connection, args, pkcs8) =>
-    withUnwrapping(connection, pkcs8, (unwrap) => storePrivate(connection, args, unwrap)),
-};
+function byCreation(connection: Connection, args: ImportArgs, pkcs8: Buffer): Buffer {
+  const { lib, handle } = connection.session;
+  const key = createPrivateKey({ key: pkcs8, format: 'der', type: 'pkcs8' });
+  const secrets = secretsOf(key.export({ format: 'jwk' }));
+  return withShared(args, (shared) =>
+    storePrivate(connection, args, (template) =>
+      lib.C_CreateObject(handle, [...template, ...attributes(shared), ...secrets]),
+    ),
+  );
+}
 
 function byAnyMethod(connection: Connection, args: ImportArgs): [Imported['method'], Buffer] {
+  const pkcs8 = Buffer.from(args.pkcs8, 'base64');
   const answers = [];
   for (const method of args.methods) {
     try {
-      return [method, METHODS[method](connection, args, Buffer.from(args.pkcs8, 'base64'))];
+      if (method === 'creation') return [method, byCreation(connection, args, pkcs8)];
+      return [method, withUnwrapping(connection, pkcs8, (unwrap) => storePrivate(connection, args, unwrap))];
     } catch (error) {
       if (error instanceof Fault ? error.data.kind !== 'refused' : !returnValueOf(error)) throw error;
       answers.push(`${method} (${describe(error)})`);

@@ -7,7 +7,7 @@ import type { Clock } from '../../core/clock.js';
 import { ConfigError, addonMissing, isAddonMissing, messageOf, systemCodeOf } from '../../core/errors.js';
 import { quote } from '../../core/text.js';
 import { Outage, type Backend, type Head, type Purpose } from '../backend.js';
-import type { Database, Tables } from '../schema.js';
+import type { Database } from '../schema.js';
 import { threadedSqlite } from './report-dialect.js';
 import { FileWatch, marked } from './file-watch.js';
 
@@ -87,12 +87,9 @@ export class SqliteBackend implements Backend {
   ) {
     this.name = quote(path);
     this.file = openFile(path, access);
-    const dialect = new SqliteDialect({ database: this.file });
-    this.db = new Kysely<Tables>({ dialect, plugins: [new CamelCasePlugin()] });
-    this.reports = new Kysely<Tables>({
-      dialect: threadedSqlite(resolve(path)),
-      plugins: [new CamelCasePlugin()],
-    });
+    const plugins = [new CamelCasePlugin()];
+    this.db = new Kysely({ dialect: new SqliteDialect({ database: this.file }), plugins });
+    this.reports = new Kysely({ dialect: threadedSqlite(resolve(path)), plugins });
   }
 
   snapshot<T>(work: (db: Database) => Promise<T>, purpose?: Purpose): Promise<T> {

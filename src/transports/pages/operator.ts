@@ -13,13 +13,9 @@ function statePages(parts: Parts): Pages {
     if (causes.length > 0) throw unavailable(`${causes.join('; ')}; GET /api/v1/admin/status says why`);
     send(response, 200, {}, '{"status":"ready"}');
   };
+  const { registry } = parts.metrics;
   const metrics: Page = async (_request, response) => {
-    send(
-      response,
-      200,
-      { 'content-type': parts.metrics.registry.contentType },
-      await parts.metrics.registry.metrics(),
-    );
+    send(response, 200, { 'content-type': registry.contentType }, await registry.metrics());
   };
   return [
     ['GET', '/readyz', readiness],

@@ -54,13 +54,7 @@ export class Schemas {
     const suffix = direction === 'in' ? 'Input' : '';
     if (message.typeName === 'google.protobuf.Duration')
       return this.refer(`Duration${suffix}`, () => DURATION[direction]);
-    return (
-      INLINE[message.typeName] ??
-      this.refer(nameOf(message) + suffix, () => ({
-        description: commentOf(message),
-        ...this.object(message.fields, direction),
-      }))
-    );
+    return INLINE[message.typeName] ?? this.described(message, suffix, direction);
   }
 
   /** An answer may gain members, but an unknown one in a request is refused. */
@@ -96,9 +90,13 @@ export class Schemas {
   /** In a PATCH, a nested message's members may be null too. */
   private change(field: DescField): Schema {
     if (field.fieldKind !== 'message' || isWellKnown(field.message)) return this.value(field, 'in');
-    return this.refer(`${nameOf(field.message)}Change`, () => ({
-      description: commentOf(field.message),
-      ...this.object(field.message.fields, 'in', true),
+    return this.described(field.message, 'Change', 'in', true);
+  }
+
+  private described(message: DescMessage, suffix: string, direction: Direction, nullable = false): Schema {
+    return this.refer(nameOf(message) + suffix, () => ({
+      description: commentOf(message),
+      ...this.object(message.fields, direction, nullable),
     }));
   }
 
