@@ -8,7 +8,7 @@ import type { Dialect } from './tables.js';
 /** The SQL statements that lead to a format from the one before. */
 interface Format {
   /** Step 1. Replicas of the format before must go on working after these. */
-  prepare(dialect: Dialect, now: number): string[];
+  prepare: (dialect: Dialect, now: number) => string[];
   /** Step 2, for whatever would break them. */
   finish: string[];
 }
