@@ -3,6 +3,7 @@ import { CALLER_GONE } from '../../src/admission/call.js';
 import { systemAuthor } from '../../src/core/audit.js';
 import { unavailable } from '../../src/core/errors.js';
 import { openSoftHsmToken, type SoftHsmToken } from '../../src/hsm/softhsm.js';
+import { activateKey } from '../../src/keys/keys.js';
 import { Job } from '../../src/signing/job.js';
 import { ClaimsOrder } from '../../src/signing/order.js';
 import { ServiceSubject, TestClock } from '../lifecycle/subjects.js';
@@ -37,7 +38,7 @@ afterEach(() => subject.stop());
 
 const order = () => new ClaimsOrder('default', { claimsJson: '{}', typ: '' }, undefined);
 const withheld = () => subject.logs.filter(({ event }) => event === 'jwt.withheld');
-const revoke = (id: string) => subject.service.keys.revoke(id, true, systemAuthor('dev'), () => undefined);
+const revoke = (id: string) => subject.revoke(id);
 
 async function signedJob() {
   const job = new Job(order(), callOf('a'), 'a');
@@ -70,9 +71,9 @@ test.each<[string, (job: Job) => Promise<unknown>]>([
 });
 
 test('a JWT still stands when its key is only retired', async () => {
-  const [job, { release, keys }] = [await signedJob(), subject.service];
+  const [job, { release }] = [await signedJob(), subject.service];
   await release.record(job);
-  await keys.activate((await subject.create()).id, true, systemAuthor('dev'), () => undefined);
+  await activateKey(subject.service, (await subject.create()).id, true, systemAuthor('dev'));
   expect(release.stands(job)).toBe(true);
 });
 

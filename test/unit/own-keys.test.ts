@@ -2,7 +2,6 @@ import { expect, test, vi } from 'vitest';
 import { MOST_FOREIGN, OwnKeys } from '../../src/callers/jwts/own-keys.js';
 import { NO_LOG } from '../../src/core/log.js';
 import { Mirror } from '../../src/state/mirror.js';
-import { Reader } from '../../src/store/reader.js';
 import { addKeys, newFile, open } from '../store/support.js';
 
 test("an issuer's past keys cost a change few lookups, and the oldest is still known once Keyturn has it", async () => {
@@ -13,7 +12,8 @@ test("an issuer's past keys cost a change few lookups, and the oldest is still k
   expect(ownKeys.has('print-0')).toBe(false);
 
   await addKeys(store, '0');
-  const read = vi.spyOn(Reader.prototype, 'key');
+  const read = vi.spyOn(store, 'read');
   await mirror.catchUp();
-  expect([ownKeys.has('print-0'), read.mock.calls.length]).toEqual([true, MOST_FOREIGN]);
+  const lookups = read.mock.calls.filter(([, purpose]) => purpose !== 'follower');
+  expect([ownKeys.has('print-0'), lookups.length]).toEqual([true, MOST_FOREIGN]);
 });
