@@ -1,12 +1,13 @@
 import { isExpired, refusalOfClient, type Client } from '../core/callers/clients.js';
 import { identityKey, type Identity } from '../core/callers/identity.js';
-import type { Clock } from '../core/clock.js';
 import { KeyturnError, denied, unauthenticated } from '../core/errors.js';
 import { RateLimit } from '../core/callers/rate-limit.js';
+import { memoize } from '../core/memoize.js';
 import { quote, quoteSome } from '../core/text.js';
 import type { Mirror } from '../state/mirror.js';
-import { hashCredential } from './credentials.js';
 import type { Caller } from './caller.js';
+
+const refusalOf = memoize(refusalOfClient);
 
 /** The clients, in memory. */
 export class Directory {
@@ -15,14 +16,10 @@ export class Directory {
   private readonly byCertificateName = new Map<string, Client>();
   private readonly byIdentity = new Map<string, Client>();
   /** By id. */
-  private readonly refusals = new Map<string, string>();
   private readonly limits = new Map<string, RateLimit>();
 
-  private readonly clock: Clock;
-
-  constructor(mirror: Mirror) {
-    this.clock = mirror.clock;
-    mirror.onClients((clients) => this.replace(clients));
+  constructor(private readonly mirror: Mirror) {
+    mirror.on('clients', (clients) => this.replace(clients));
   }
 
   get isEmpty(): boolean {
@@ -37,13 +34,10 @@ export class Directory {
     const updated = new Set(added.map(({ id }) => id));
     for (const client of gone) {
       for (const [index, key] of this.entriesOf(client)) if (key) index.delete(key);
-      this.refusals.delete(client.id);
       if (!updated.has(client.id)) this.limits.delete(client.id);
     }
     for (const client of added) {
       for (const [index, key] of this.entriesOf(client)) if (key) index.set(key, client);
-      const refusal = refusalOfClient(client);
-      if (refusal) this.refusals.set(client.id, refusal);
     }
   }
 
@@ -57,15 +51,11 @@ export class Directory {
   }
 
   /** The lookup is by hash, so its timing says nothing about a credential. */
-  withCredential(credential: string): Client {
-    return this.withHash(hashCredential(credential));
-  }
-
   withHash(hash: string): Client {
     const client = this.byHash.get(hash);
     if (!client)
       throw unauthenticated('the credential is not known; it is mistyped, replaced or of a deleted client');
-    if (hash !== client.credentialHash && (client.previousExpiresAt ?? 0) <= this.clock.now()) {
+    if (hash !== client.credentialHash && (client.previousExpiresAt ?? 0) <= this.mirror.clock.now()) {
       throw unauthenticated('the credential has been replaced, and its overlap has ended; use the new one');
     }
     return this.usable(client);
@@ -95,16 +85,16 @@ export class Directory {
     if (!policy?.rateLimit) return;
     let limit = this.limits.get(id);
     if (!limit) this.limits.set(id, (limit = new RateLimit()));
-    const wait = limit.take(policy.rateLimit, this.clock.monotonic());
+    const wait = limit.take(policy.rateLimit, this.mirror.clock.monotonic());
     if (wait === 0) return;
     const message = `this client is over its rate_limit of ${policy.rateLimit} JWTs a second; retry later`;
     throw new KeyturnError('resource_exhausted', message, wait);
   }
 
   private usable(client: Client): Client {
-    const refusal = this.refusals.get(client.id);
+    const refusal = refusalOf(client);
     if (refusal) throw denied(refusal);
-    if (client.expiresAt === null || !isExpired(client, this.clock.now())) return client;
+    if (client.expiresAt === null || !isExpired(client, this.mirror.clock.now())) return client;
     throw unauthenticated(`client ${quote(client.name)} has expired; an admin can change its expires_at`);
   }
 }

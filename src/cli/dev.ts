@@ -2,7 +2,7 @@ import { mkdir, readFile, rm, writeFile } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { Command } from 'commander';
 import { ALGORITHM_NAMES, type AlgorithmName } from '../core/keys/algorithms.js';
-import { newCredential } from '../callers/credentials.js';
+import { hashCredential, newCredential } from '../callers/credentials.js';
 import { systemAuthor } from '../core/audit.js';
 import { SCOPES } from '../core/callers/clients.js';
 import { ConfigError, messageOf, systemCodeOf } from '../core/errors.js';
@@ -26,7 +26,7 @@ async function keepCredential({ directory, clients }: Service, file: string): Pr
   try {
     const kept = decodeText(file, await readFile(file)).trim();
     // An earlier version knew fewer scopes.
-    if (directory.withCredential(kept).scopes.length < SCOPES.length)
+    if (directory.withHash(hashCredential(kept)).scopes.length < SCOPES.length)
       await clients.setUpAdmin(kept, [...SCOPES], true, AUTHOR);
   } catch {
     const credential = newCredential();
@@ -37,19 +37,17 @@ async function keepCredential({ directory, clients }: Service, file: string): Pr
   }
 }
 
-async function keepActiveKey(
-  { mirror, editor, keys }: Service,
-  algorithm: AlgorithmName | undefined,
-): Promise<void> {
-  const { set, active } = mirror.get(DEFAULT_SET);
+async function keepActiveKey(service: Service, algorithm: AlgorithmName | undefined): Promise<void> {
+  const { activateKey, createKey } = await import('../keys/keys.js');
+  const { set, active } = service.mirror.get(DEFAULT_SET);
   if (active && (algorithm ?? active.algorithm) === active.algorithm) return;
   // The key comes first, so that an algorithm that the token lacks is not remembered.
-  const { key } = await keys.create(DEFAULT_SET, { algorithm }, AUTHOR);
+  const { key } = await createKey(service, DEFAULT_SET, { algorithm }, AUTHOR);
   if (algorithm)
-    await editor.editSet(set.id, AUTHOR, (current, moment) =>
+    await service.editor.editSet(set.id, AUTHOR, (current, moment) =>
       updateSet(current, { algorithm }, moment, { startedAt: 0, servedAt: 0 }),
     );
-  await keys.activate(key.id, true, AUTHOR, () => undefined);
+  await activateKey(service, key.id, true, AUTHOR);
 }
 
 function greeting({ listeners }: Server, credentialFile: string): string {

@@ -5,6 +5,7 @@ import { KeyturnError, denied, invalid } from '../errors.js';
 import { sameJson, type JsonObject } from '../json.js';
 import { MAX_CLAIMS_BYTES } from '../limits.js';
 import { checkSetName } from '../keys/settings.js';
+import { memoize } from '../memoize.js';
 import { quote } from '../text.js';
 import { WORD_BREAK, enforceOnFixed, type ClaimLimits } from './claim-limits.js';
 import { checkPatterns, matches } from './patterns.js';
@@ -57,7 +58,7 @@ function checkValueLists(lists: JsonObject): void {
 }
 
 /** Refuses a policy that is malformed, or that no JWT could meet. */
-export function checkPolicy(policy: Policy): Policy {
+export function checkPolicy(policy: Policy): void {
   checkPatterns('policy.key_sets', policy.keySets);
   for (const pattern of policy.keySets) if (pattern !== '*') checkSetName(pattern.replace(/\*$/, ''));
   checkPatterns('policy.audiences', policy.audiences);
@@ -86,7 +87,6 @@ export function checkPolicy(policy: Policy): Policy {
   } catch (error) {
     throw invalid(`policy.fixed_claims contradicts the policy: ${(error as KeyturnError).message}`);
   }
-  return policy;
 }
 
 export function allowsKeySet(policy: Policy | null, name: string): boolean {
@@ -99,16 +99,13 @@ export function enforceKeySet(policy: Policy | null, name: string): void {
   }
 }
 
-const mediaTypes = new WeakMap<string[], string[]>();
+const mediaTypesOf = memoize((types: string[]) => types.map((typ) => (typ === '*' ? typ : mediaTypeOf(typ))));
 
 /** A header without `typ` fits no limit: that is what most ID tokens have. */
 export function enforceTyp(policy: Policy | null, typ: string | undefined): void {
   if (!policy || policy.types.length === 0) return;
   if (typ === undefined) throw denied('the header has no "typ", and this client\'s policy requires one');
-  const patterns =
-    mediaTypes.get(policy.types) ?? policy.types.map((entry) => (entry === '*' ? entry : mediaTypeOf(entry)));
-  mediaTypes.set(policy.types, patterns);
-  if (!matches(patterns, mediaTypeOf(typ)))
+  if (!matches(mediaTypesOf(policy.types), mediaTypeOf(typ)))
     throw denied(`typ is ${quote(typ)}, which is not among this client's types`);
 }
 
@@ -122,13 +119,7 @@ export function enforceAnyPayload(policy: Policy | null, keySet: string): void {
   );
 }
 
-const texts = new WeakMap<Policy, string>();
-
-function textOf(policy: Policy): string {
-  let text = texts.get(policy);
-  if (text === undefined) texts.set(policy, (text = JSON.stringify(policy)));
-  return text;
-}
+const textOf = memoize((policy: Policy) => JSON.stringify(policy));
 
 /** By value, since a reading of the database makes new objects. */
 export function samePolicy(a: Policy | null, b: Policy | null): boolean {
