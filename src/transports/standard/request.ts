@@ -3,7 +3,7 @@ import { PassThrough } from 'node:stream';
 import type { DescMessage } from '@bufbuild/protobuf';
 import { ConnectError } from '@connectrpc/connect';
 import { ENVELOPE_BYTES, decompressSmall, openEnvelope, tooLarge } from '../../admission/body.js';
-import type { KeyturnError } from '../../core/errors.js';
+import { invalid, type KeyturnError } from '../../core/errors.js';
 import { MAX_ANONYMOUS_BYTES } from '../../core/limits.js';
 import { parseBinary } from '../wire/decoding.js';
 import { envelope, statusNamed } from '../wire/grpc-wire.js';
@@ -66,8 +66,8 @@ export function screenedBody(request: Http2ServerRequest, schema: DescMessage): 
   });
   request.on('end', () => {
     if (!isEnveloped) pass(received);
-    // Connect has the right word for half a message.
-    body.end(passed.sent < received.length ? received.subarray(passed.sent) : undefined);
+    if (passed.sent < received.length) refuse(invalid('the body ends in the middle of a message'));
+    else body.end();
   });
   return body;
 }
