@@ -14,6 +14,8 @@ interface Bypass {
 /** A weighted semaphore. Waiters are served in their order, and one alone always gets what it asks for. */
 export class Semaphore {
   private used = 0;
+  /** Where nothing can be urgent, thousands of waiters are spared a search. */
+  private knowsUrgency = false;
   private readonly waiters = new Set<Waiter>();
 
   constructor(
@@ -45,6 +47,7 @@ export class Semaphore {
   }
 
   wait(waiter: Waiter): void {
+    this.knowsUrgency ||= waiter.isUrgent !== undefined;
     this.waiters.add(waiter);
   }
 
@@ -56,8 +59,8 @@ export class Semaphore {
   release(amount: number): void {
     this.used -= amount;
     while (this.waiting > 0 && this.used < this.capacity) {
-      const waiters = [...this.waiters];
-      const next = waiters.find((waiter) => waiter.isUrgent?.()) ?? (waiters[0] as Waiter);
+      const urgent = this.knowsUrgency ? [...this.waiters].find((waiter) => waiter.isUrgent?.()) : undefined;
+      const next = urgent ?? (this.waiters.values().next().value as Waiter);
       if (!this.fits(next.amount)) return;
       this.used += next.amount;
       this.waiters.delete(next);

@@ -106,7 +106,7 @@ test('a body of countless numbers, names or fields is refused by their count, wh
   ).toBe('invalid_argument');
 });
 
-test("calls that end early give their client's share back", async () => {
+test("calls that end early give their client's account back", async () => {
   const credential = await newCredential(server, 'hasty');
   const authorization = `Bearer ${credential}`;
   const wire = new Wire(server, 'Connect, JSON', { maxSessionMemory: 100 });
@@ -157,7 +157,7 @@ test('more batches than the queue holds wait for their turn', async () => {
 });
 
 test.each(['gRPC on --grpc-listen', 'Connect, binary'] as const)(
-  "%s: large requests past a client's share wait, and hold up neither its small ones nor another client",
+  "%s: large requests past a client's account wait, and hold up neither its small ones nor another client",
   async (name) => {
     const [wire, other] = [
       new Wire(server, name, { maxSessionMemory: 100 }),

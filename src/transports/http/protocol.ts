@@ -1,6 +1,6 @@
 import type { Http2ServerRequest, Http2ServerResponse } from 'node:http2';
 import type { Socket } from 'node:net';
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import type { Peer } from '../../admission/strangers.js';
 import type { Protocol, Timeouts } from '../net/listener.js';
 import type { StandardServices } from '../standard/services.js';
@@ -27,6 +27,14 @@ function requestsIn(bytes: Buffer, isHttp2: boolean): number {
   )
     if (bytes[at + 3] === HEADERS_FRAME) requests++;
   return requests;
+}
+
+/** Node makes every request in a connection's first bytes before it shows one, and they may be thousands. */
+async function inOwnTurn(handOver: () => void): Promise<void> {
+  handOver();
+  await nextTurn();
+  // Node accepts one connection in a turn, so those behind need some quick turns.
+  await sleep(2);
 }
 
 /** HTTP/1.1 and HTTP/2 on one port. */
@@ -74,10 +82,8 @@ export class HttpProtocol implements Protocol {
         peer.change(-SESSION_BYTES);
         if (!socket.destroyed) (start === PREFACE ? this.http2 : this.http1).accept(socket, peer);
       };
-      // Node makes every request in these bytes before it shows one, and they may be thousands. So many wait for a turn.
       if (requestsIn(first, start === PREFACE) <= FEW_REQUESTS) handOver();
-      else
-        this.lastTurn = this.lastTurn.then(() => (socket.destroyed ? undefined : nextTurn().then(handOver)));
+      else this.lastTurn = this.lastTurn.then(() => (socket.destroyed ? undefined : inOwnTurn(handOver)));
     };
     this.silent.add(socket.on('data', sniff).on('close', settle));
     // Until it has spoken, it may be either.
