@@ -31,10 +31,12 @@ function requestsIn(bytes: Buffer, isHttp2: boolean): number {
 
 /** Node makes every request in a connection's first bytes before it shows one, and they may be thousands. */
 async function inOwnTurn(handOver: () => void): Promise<void> {
+  const started = performance.now();
   handOver();
-  await nextTurn();
+  // It may close in the first turn, which is costly too.
+  await nextTurn().then(() => nextTurn());
   // Node accepts one connection in a turn, so those behind need some quick turns.
-  await sleep(2);
+  await sleep(performance.now() - started);
 }
 
 /** HTTP/1.1 and HTTP/2 on one port. */
