@@ -60,8 +60,8 @@ export class Semaphore {
     this.used -= amount;
     while (this.waiting > 0 && this.used < this.capacity) {
       const urgent = this.knowsUrgency ? [...this.waiters].find((waiter) => waiter.isUrgent?.()) : undefined;
-      const next = urgent ?? (this.waiters.values().next().value as Waiter);
-      if (!this.fits(next.amount)) return;
+      const next = urgent ?? this.waiters.values().next().value;
+      if (!next || !this.fits(next.amount)) return;
       this.used += next.amount;
       this.waiters.delete(next);
       next.granted();
