@@ -1,9 +1,7 @@
 import type { Message } from '@bufbuild/protobuf';
 import { createConnectRouter, createContextKey, createContextValues } from '@connectrpc/connect';
-import { universalResponseToNodeResponse } from '@connectrpc/connect-node';
 import type { UniversalHandler, UniversalServerResponse } from '@connectrpc/connect/protocol';
 import { UnknownEncoding } from '../../admission/body.js';
-import type { Call } from '../../admission/call.js';
 import type { Gate, Rpc } from '../../admission/gate.js';
 import type { KeyturnError } from '../../core/errors.js';
 import { finish, openCall, sendError, type Request, type Response } from '../http/exchange.js';
@@ -14,13 +12,17 @@ import { isGrpc, screened } from './request.js';
 type Implementation = (request: Message) => Promise<Message>;
 
 const IMPLEMENTATION = createContextKey<Implementation | undefined>(undefined);
+/** Small requests are decoded in turns with others, so the clock would charge each for all of them. */
+const SMALL_BYTES = 16 * 1024;
 
-async function* counted(body: AsyncIterable<Uint8Array>, call: Call): AsyncGenerator<Uint8Array> {
-  let bytes = 0;
-  for await (const chunk of body) {
-    call.holdAnswer((bytes += chunk.length));
-    yield chunk;
+/** A gRPC answer is one message and its trailers. Reading on to the end would add nothing, and double its cost. */
+async function bodyOf({ body, trailer }: UniversalServerResponse): Promise<Buffer> {
+  const [chunks, reader] = [[] as Uint8Array[], body?.[Symbol.asyncIterator]()];
+  for (let next = await reader?.next(); next && !next.done; next = await reader?.next()) {
+    chunks.push(next.value);
+    if (trailer) break;
   }
+  return Buffer.concat(chunks);
 }
 
 /** Connect knows gRPC-Web's text form, only to refuse it. */
@@ -85,7 +87,7 @@ export class ConnectAdapter {
       const started = performance.now();
       return new Promise((resolve, reject) => {
         const implementation: Implementation = (message) => {
-          call.account.spend(performance.now() - started);
+          if (bytes.length > SMALL_BYTES) call.account.spend(performance.now() - started);
           resolve(message);
           return new Promise((answer) => (answerWith = answer));
         };
@@ -112,10 +114,11 @@ export class ConnectAdapter {
       return;
     }
     const answer = await (encoded as Promise<UniversalServerResponse>);
-    for (const header of Object.entries(call.headers)) response.setHeader(...header);
-    if (call.arrival.protocol === 'grpc') response.setHeader('grpc-accept-encoding', ENCODINGS);
-    const body = answer.body && counted(answer.body, call);
-    // This fails only if the caller has gone.
-    await universalResponseToNodeResponse({ ...answer, body }, response).catch(() => undefined);
+    const body = await bodyOf(answer);
+    const headers = Object.assign(Object.fromEntries(answer.header ?? []), call.headers);
+    if (call.arrival.protocol === 'grpc') headers['grpc-accept-encoding'] = ENCODINGS;
+    if (answer.trailer) response.addTrailers(Object.fromEntries(answer.trailer));
+    call.holdAnswer(body.length);
+    finish(response, answer.status, headers, body);
   }
 }

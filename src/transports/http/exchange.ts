@@ -29,7 +29,7 @@ export function openCall(request: Request, response: Response, protocol: Arrival
   });
 }
 
-/** Sends a whole answer whose headers already give its length. */
+/** Sends a whole answer, with these headers alone. */
 export function finish(
   response: Response,
   status: number,
@@ -37,7 +37,7 @@ export function finish(
   body?: string | Buffer,
 ): void {
   const common = response as ServerResponse;
-  // A buffer is one that all answers share.
+  // A buffer is shared by all answers, or counted by its call.
   if (typeof body === 'string') response.hold.add(body.length);
   common.writeHead(status, headers);
   common.end(common.req.method === 'HEAD' ? undefined : body);
