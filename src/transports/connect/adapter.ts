@@ -1,5 +1,10 @@
 import type { Message } from '@bufbuild/protobuf';
-import { createConnectRouter, createContextKey, createContextValues } from '@connectrpc/connect';
+import {
+  createConnectRouter,
+  createContextKey,
+  createContextValues,
+  type HandlerContext,
+} from '@connectrpc/connect';
 import type { UniversalHandler, UniversalServerResponse } from '@connectrpc/connect/protocol';
 import { UnknownEncoding } from '../../admission/body.js';
 import type { Gate, Rpc } from '../../admission/gate.js';
@@ -14,6 +19,13 @@ type Implementation = (request: Message) => Promise<Message>;
 const IMPLEMENTATION = createContextKey<Implementation | undefined>(undefined);
 /** Small requests are decoded in turns with others, so the clock would charge each for all of them. */
 const SMALL_BYTES = 16 * 1024;
+
+/** Connect's objects outlive the young generation, so they must let go of the call. */
+function implement(request: Message, { values }: HandlerContext): Promise<Message> {
+  const implementation = values.get(IMPLEMENTATION) as Implementation;
+  values.delete(IMPLEMENTATION);
+  return implementation(request);
+}
 
 /** A gRPC answer is one message and its trailers. Reading on to the end would add nothing, and double its cost. */
 async function bodyOf({ body, trailer }: UniversalServerResponse): Promise<Buffer> {
@@ -54,8 +66,7 @@ export class ConnectAdapter {
   ) {
     // Answers are not compressed: that would be a wait between a JWT's last check and its sending.
     const router = createConnectRouter({ binaryOptions: BINARY_OPTIONS });
-    for (const { method } of rpcs)
-      router.rpc(method, (message, { values }) => (values.get(IMPLEMENTATION) as Implementation)(message));
+    for (const { method } of rpcs) router.rpc(method, implement);
     this.routes = new Map(
       router.handlers.map((handler, index) => [handler.requestPath, { handler, rpc: rpcs[index] as Rpc }]),
     );
