@@ -103,7 +103,8 @@ export class Http1Connections {
       hold.add(CHUNK_BYTES * chunks);
       connection.recount = () => hold.add(CHUNK_BYTES * (Math.min(request.readableLength, chunks) - chunks));
     }
-    countHeaders(hold, request.rawHeaders);
+    // The usual JWKS fetch is over by now.
+    if (length > 0 || !response.writableFinished) countHeaders(hold, request.rawHeaders);
   }
 
   private limitBodyTime(request: IncomingMessage, response: ServerResponse): void {
