@@ -9,7 +9,7 @@ import type { StateParts } from '../state/parts.js';
 
 /** The longest that a row waits for company. */
 const LINGER_MS = 25;
-/** A group ends with the call that takes it past this, so that no commit holds SQLite's lock for long. */
+/** The most in one group, so that no commit holds SQLite's lock for long. */
 const GROUP_ROWS = 500;
 
 export interface LedgerParts extends StateParts {
@@ -18,7 +18,7 @@ export interface LedgerParts extends StateParts {
 }
 
 interface Waiting {
-  entries: NewEntry[];
+  entry: NewEntry;
   resolve(): void;
   reject(error: unknown): void;
 }
@@ -26,26 +26,24 @@ interface Waiting {
 /** Commits the rows of many calls together, one group at a time. */
 export class LedgerWriter {
   private readonly waiting: Waiting[] = [];
-  private rows = 0;
   private writing = false;
   private timer: NodeJS.Timeout | undefined;
   private failing = false;
 
   constructor(private readonly parts: LedgerParts) {}
 
-  /** Resolves once the rows are durable. */
-  record(entries: NewEntry[]): Promise<void> {
+  /** Resolves once the row is durable. */
+  record(entry: NewEntry): Promise<void> {
     return new Promise((resolve, reject) => {
-      this.waiting.push({ entries, resolve, reject });
-      this.rows += entries.length;
+      this.waiting.push({ entry, resolve, reject });
       this.plan();
     });
   }
 
   /** A commit costs as much as many rows. While the token has a backlog, waiting for more loses it no work. */
   private plan(): void {
-    if (this.writing || this.rows === 0) return;
-    if (this.rows < Math.min(2 * this.parts.hsm.backlog, GROUP_ROWS))
+    if (this.writing || this.waiting.length === 0) return;
+    if (this.waiting.length < Math.min(2 * this.parts.hsm.backlog, GROUP_ROWS))
       this.timer ??= setTimeout(() => this.begin(), LINGER_MS);
     else this.begin();
   }
@@ -59,14 +57,8 @@ export class LedgerWriter {
   }
 
   private async commit(): Promise<void> {
-    const entries: NewEntry[] = [];
-    let calls = 0;
-    for (const call of this.waiting) {
-      calls++;
-      if (entries.push(...call.entries) >= GROUP_ROWS) break;
-    }
-    const group = this.waiting.splice(0, calls);
-    this.rows -= entries.length;
+    const group = this.waiting.splice(0, GROUP_ROWS);
+    const entries = group.map(({ entry }) => entry);
     try {
       await this.parts.store.ledger.write('append', entries);
       this.parts.metrics.ledger.rows += entries.length;
@@ -89,6 +81,5 @@ export class LedgerWriter {
     const refusal = unavailable(`the key set has record_jwts, and the ledger cannot be written: ${cause}`);
     // Those behind would wait out the same time-out, one group after another.
     for (const call of [...group, ...this.waiting.splice(0)]) call.reject(refusal);
-    this.rows = 0;
   }
 }

@@ -74,7 +74,7 @@ export class Release {
       return entryOf({ set, key, header, payload }, job.call, this.mirror.moment);
     };
     const row = await job.call.account.compute(rowOf);
-    if (row) await this.ledger.record([row]);
+    if (row) await this.ledger.record(row);
     // Without a row it must not leave, even if what stood in its way has passed.
     else job.signature = undefined;
   }
