@@ -2,20 +2,13 @@ import net from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import tls from 'node:tls';
 import { gzipSync } from 'node:zlib';
-import { PREFACE, envelope } from './wire.js';
+import { PREFACE, envelope, frame } from './wire.js';
 
 // What a caller without a credential can send on one connection, to make Keyturn hold as much as it can.
 
 const [DATA, HEADERS, SETTINGS, CONTINUATION] = [0, 1, 4, 9];
 const [END_STREAM, END_HEADERS] = [1, 4];
 const NO_WINDOW = frame(SETTINGS, 0, 0, Buffer.of(0, 4, 0, 0, 0, 0));
-
-function frame(type: number, flags: number, stream: number, payload: Uint8Array = Buffer.of()) {
-  const head = Buffer.of(0, 0, 0, type, flags, 0, 0, 0, 0);
-  head.writeUIntBE(payload.length, 0, 3);
-  head.writeUInt32BE(stream, 5);
-  return Buffer.concat([head, payload]);
-}
 
 /** A string in HPACK. */
 function literal(text: string) {

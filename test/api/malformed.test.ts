@@ -15,6 +15,7 @@ import {
   envelope,
   exchange,
   field,
+  frame,
   member,
   openSocket,
 } from './wire.js';
@@ -211,12 +212,6 @@ describe.each(GRPC_WIRES)('the gRPC specification: %s', (name) => {
 
 test.each(['http', 'grpc'] as const)('the %s listener refuses the 1,025th stream', async (listener) => {
   // Written as frames, since a client library would keep to the cap by itself.
-  const frame = (type: number, flags: number, stream: number, payload = Buffer.of()) => {
-    const head = Buffer.of(0, 0, 0, type, flags, 0, 0, 0, 0);
-    head.writeUIntBE(payload.length, 0, 3);
-    head.writeUInt32BE(stream, 5);
-    return Buffer.concat([head, payload]);
-  };
   const headers = {
     ':method': 'POST',
     ':scheme': 'http',

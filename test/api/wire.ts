@@ -45,6 +45,14 @@ export async function connected(session: ClientHttp2Session) {
   return session;
 }
 
+/** An HTTP/2 frame. */
+export function frame(type: number, flags: number, stream: number, payload: Uint8Array = Buffer.of()) {
+  const head = Buffer.of(0, 0, 0, type, flags, 0, 0, 0, 0);
+  head.writeUIntBE(payload.length, 0, 3);
+  head.writeUInt32BE(stream, 5);
+  return Buffer.concat([head, payload]);
+}
+
 export function envelope(message: Uint8Array, flag = 0, length = message.length) {
   const head = Buffer.of(flag, 0, 0, 0, 0);
   head.writeUInt32BE(length, 1);
